@@ -1,0 +1,117 @@
+"""Chance constraints, as the user states them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.problem import values
+from drsmpc_ros.problem.values import Array
+
+MAX_CONSTRAINTS = 500
+MIN_RISK = 1e-12
+
+_KEYS = ("state", "input", "input_change", "min", "max", "risk", "name")
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """``min ≤ state·x + input·u ≤ max`` must hold at each tick with probability ``1 − risk``.
+
+    With ``on_change``, ``u`` stands for the step from one command to the next.
+    ``place`` is how errors refer to it.
+    """
+
+    name: str
+    place: str
+    state: Array
+    input: Array
+    on_change: bool
+    min: float
+    max: float
+    risk: float
+
+    @property
+    def half_width(self) -> float:
+        """Infinite if the constraint is one-sided."""
+        return (self.max - self.min) / 2
+
+
+def read_constraints(
+    entries: Any, states: Sequence[str], inputs: Sequence[str]
+) -> tuple[Constraint, ...]:
+    """The list under ``constraints``. One that is infinite on both sides is left out."""
+    if entries is None:
+        return ()
+    if not values.is_list(entries):
+        raise ProblemError("constraints", "must be a list: start each constraint with `- `.")
+    if len(entries) > MAX_CONSTRAINTS:
+        raise ProblemError("constraints", f"{len(entries)} exceed the limit of {MAX_CONSTRAINTS}.")
+    found: list[Constraint] = []
+    for index, entry in enumerate(entries):
+        constraint = _read(entry, index, states, inputs, taken=[other.name for other in found])
+        if math.isfinite(constraint.min) or math.isfinite(constraint.max):
+            found.append(constraint)
+    return tuple(found)
+
+
+def _read(
+    written: Any, index: int, states: Sequence[str], inputs: Sequence[str], taken: Sequence[str]
+) -> Constraint:
+    place = f"constraints[{index}]"
+    entry = values.mapping(written, place, _KEYS)
+    on_change = "input_change" in entry
+    if on_change and ("state" in entry or "input" in entry):
+        raise ProblemError(place, "input_change cannot be combined with state or input.")
+    input_key = "input_change" if on_change else "input"
+    state = _row(entry.get("state"), f"{place}.state", states, "state")
+    command = _row(entry.get(input_key), f"{place}.{input_key}", inputs, "input")
+    if not state.any() and not command.any():
+        raise ProblemError(place, "bounds nothing. Give it a state, an input or an input_change.")
+    if "min" not in written and "max" not in written:
+        raise ProblemError(place, "needs min, max or both.")
+    low, high = values.bounds(entry, place)
+
+    subjects = [entry[key] for key in ("state", input_key) if key in entry]
+    if "name" in entry:
+        name = values.text(entry["name"], f"{place}.name")
+    elif len(subjects) == 1 and isinstance(subjects[0], str):
+        name = subjects[0].strip() + (" change" if on_change else "")
+    else:
+        name = f"constraint {index}"
+    if name in taken:
+        name = f"{name} [{index}]"
+    risk = _risk(entry.get("risk"), f"{place}.risk")
+    return Constraint(name, f"{place} ({name})", state, command, on_change, low, high, risk)
+
+
+def _row(value: Any, place: str, known: Sequence[str], kind: str) -> Array:
+    if values.is_list(value):
+        return values.vector(value, place, len(known), kind)
+    row = np.zeros(len(known))
+    if value is not None:
+        row[values.index_of(value, place, known, kind)] = 1.0
+    return values.frozen(row)
+
+
+def _risk(value: Any, place: str) -> float:
+    if value is None:
+        raise ProblemError(place, "is missing. Give the probability of a violation, such as 0.05.")
+    if isinstance(value, str) and value.endswith("%"):
+        risk = values.number(value[:-1], place) / 100
+    else:
+        risk = values.number(value, place)
+    if 1 <= risk < 100:
+        raise ProblemError(
+            place, f"is a probability below 1. For {risk:g} %, write {risk / 100:g}."
+        )
+    if not MIN_RISK <= risk < 1:
+        raise ProblemError(
+            place,
+            f"must lie between {MIN_RISK:g} and 1, got {risk:g}. "
+            "For a hard limit on an input, use `saturation`.",
+        )
+    return risk

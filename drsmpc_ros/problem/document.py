@@ -1,0 +1,150 @@
+"""From the bytes of a YAML file to dicts, lists and text.
+
+Every value stays text until the key it belongs to says what it should be. YAML 1.1's own guesses
+are wrong for this job: it reads ``1e-3`` as text, ``010`` as 8 and a state named ``on`` as true.
+"""
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+
+from drsmpc_ros.errors import ProblemError
+
+MAX_BYTES = 4_000_000
+MAX_VALUES = 300_000
+MAX_DEPTH = 16
+
+_NULLS = {"", "~", "null", "Null", "NULL"}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(data: bytes) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32."""
+    if len(data) > MAX_BYTES:
+        raise ProblemError("", f"the file is larger than the limit of {MAX_BYTES // 10**6} MB.")
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ProblemError(
+            f"line {line}", f"byte {data[error.start]:#04x} is not Unicode. Save the file as UTF-8."
+        ) from None
+
+
+def parse(text: str) -> Any:
+    """The one YAML document in ``text``. Its scalars are ``str`` or ``None``."""
+    text = text.replace("\t", "  ").replace("\u00a0", " ")
+    events = yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+    try:
+        documents = [
+            _Builder(events).value(next(events), depth=0)
+            for event in events
+            if isinstance(event, yaml.DocumentStartEvent)
+        ]
+    except yaml.MarkedYAMLError as error:
+        place = f"line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        start = error.context_mark
+        context = f" {error.context} from line {start.line + 1}" if start else ""
+        raise ProblemError(place, f"not valid YAML: {error.problem}{context}.") from None
+    except yaml.YAMLError as error:
+        raise ProblemError("", f"not a YAML text file: {str(error).splitlines()[0]}.") from None
+    documents = [document for document in documents if document is not None]
+    if len(documents) > 1:
+        raise ProblemError("", "the file holds several YAML documents. Remove the later `---`.")
+    return documents[0] if documents else None
+
+
+def _at(event: Any, cause: str) -> ProblemError:
+    return ProblemError(f"line {event.start_mark.line + 1}", cause)
+
+
+class _Builder:
+    """Builds values from parser events, and counts them as if aliases were written out."""
+
+    def __init__(self, events: Iterator[Any]) -> None:
+        self._events = events
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._count = 0
+
+    def value(self, event: Any, depth: int) -> Any:
+        if depth > MAX_DEPTH:
+            raise _at(event, f"nested deeper than the limit of {MAX_DEPTH} levels.")
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise _at(event, f"the alias *{event.anchor} has no finished anchor before it.")
+            value, size = self._anchors[event.anchor]
+            self._add(size, event)
+            return value
+        before = self._count
+        self._add(1, event)
+        if isinstance(event, yaml.SequenceStartEvent):
+            value = [self.value(item, depth + 1) for item in self._items(event)]
+        elif isinstance(event, yaml.MappingStartEvent):
+            value = self._mapping(depth)
+        else:
+            value = None if not event.style and event.value in _NULLS else event.value
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._count - before
+        return value
+
+    def _add(self, size: int, event: Any) -> None:
+        self._count += size
+        if self._count > MAX_VALUES:
+            raise _at(event, f"more than the limit of {MAX_VALUES} values, aliases written out.")
+
+    def _items(self, start: Any) -> Iterator[Any]:
+        """The items of a list, refusing ``[1,5, 2]``: YAML sees three numbers, its author two."""
+        last: Any = None
+        tight, spaced = "", False
+        while not isinstance(item := next(self._events), yaml.SequenceEndEvent):
+            if start.flow_style and _is_scalar(last) and _is_scalar(item):
+                if item.start_mark.index > last.end_mark.index + 1:
+                    spaced = True
+                elif re.fullmatch(r"[-+]?\d+,\d+([eE].+)?", pair := f"{last.value},{item.value}"):
+                    tight = pair
+                    spaced |= bool(re.match(r"0\d", item.value))
+            if tight and spaced:
+                raise _at(
+                    item,
+                    f"is {tight} one number with a decimal comma, or two? Write "
+                    f"{tight.replace(',', '.')} or {tight.replace(',', ', ')}.",
+                )
+            last = item
+            yield item
+
+    def _mapping(self, depth: int) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        lines: dict[str, int] = {}
+        while not isinstance(event := next(self._events), yaml.MappingEndEvent):
+            key = self.value(event, depth + 1)
+            if not isinstance(key, str):
+                raise _at(event, "a key must be a word.")
+            value = self.value(next(self._events), depth + 1)
+            if value is None and re.fullmatch(r"\d+([eE].+)?", key):
+                raise _at(event, f"the stray {key} looks like a decimal comma. Use a point.")
+            if key in lines:
+                raise _at(event, f"duplicate key {key!r}: it is on line {lines[key]} already.")
+            lines[key] = event.start_mark.line + 1
+            if key != "<<":
+                entries[key] = value
+                continue
+            for part in reversed(value) if isinstance(value, list) else [value]:
+                if not isinstance(part, dict):
+                    raise _at(event, "`<<` merges mappings only.")
+                merged.update(part)
+        return merged | entries
+
+
+def _is_scalar(event: Any) -> bool:
+    return isinstance(event, yaml.ScalarEvent)

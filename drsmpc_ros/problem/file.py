@@ -1,0 +1,125 @@
+"""Reading and writing problem files."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.problem import document, values
+from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.problem.shipped import shipped
+
+# The sections whose keys are arguments of `Problem`, with the argument that each key sets.
+_SECTIONS = {
+    "model": {
+        key: key
+        for key in ("states", "inputs", "joints", "discretization", "input_delay", "A", "B")
+    },
+    "noise": {"E": "E", "std": "noise_std", "covariance": "noise_covariance", "mean": "noise_mean"},
+    "cost": {"Q": "Q", "R": "R"},
+}
+_KEYS = (
+    *("name", "dt", "horizon", *_SECTIONS, "gain", "constraints", "saturation"),
+    *("operating_point", "reference", "controller", "simulation"),
+)
+_REQUIRED = ("dt", "horizon", "model.A", "model.B", "cost.Q", "cost.R")
+
+
+def shipped_problems() -> list[str]:
+    return sorted(path.stem for path in shipped("config").glob("*.yaml"))
+
+
+def load_problem(name: str | os.PathLike[str]) -> Problem:
+    """Read a problem file, given its path or the name of one that ships with the package."""
+    source = os.fspath(name)
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's own raises for an unknown user)
+    try:
+        if not path.is_file() and (stem := source.removesuffix(".yaml")) in shipped_problems():
+            path = shipped("config") / f"{stem}.yaml"
+        with path.open("rb") as file:
+            data = file.read(document.MAX_BYTES + 1)
+    except OSError as error:
+        known = ", ".join(shipped_problems())
+        cause = f"{error.strerror}. Give the path of a problem file, or one of: {known}."
+        raise ProblemError("", cause, source) from None
+    return parse_problem(data, source, default_name=path.stem)
+
+
+def parse_problem(data: bytes, source: str, default_name: str = "problem") -> Problem:
+    """The problem in the contents of a file. Errors name ``source``."""
+    try:
+        arguments = _arguments(document.parse(document.decode(data)))
+    except ProblemError as error:
+        error.source = source
+        raise
+    return Problem(**{"name": default_name, **arguments}, source=source)
+
+
+def dump_problem(problem: Problem) -> str:
+    """The text of a file that loads to the same problem, bit for bit."""
+    stated = problem.stated
+    sections = {
+        key: {entry: stated[argument] for entry, argument in _SECTIONS[key].items()}
+        if key in _SECTIONS
+        else stated[key]
+        for key in _KEYS
+    }
+    return yaml.dump(
+        _plain(sections),
+        Dumper=_Dumper,
+        sort_keys=False,
+        default_flow_style=None,
+        allow_unicode=True,
+    )
+
+
+def _arguments(content: Any) -> dict[str, Any]:
+    if content is None:
+        raise ProblemError("", "the file is empty.")
+    if _is_ros_parameters(content):
+        raise ProblemError(
+            "ros__parameters",
+            "this is a ROS parameter file, not a problem file. Pass it with --params-file, and "
+            "set its parameter `problem` to the path of the problem file.",
+        )
+    arguments = values.mapping(content, "", _KEYS)
+    given = set(arguments)
+    for section, keys in _SECTIONS.items():
+        entries = values.mapping(arguments.pop(section, None), section, tuple(keys))
+        arguments.update({keys[key]: value for key, value in entries.items()})
+        given.update(f"{section}.{key}" for key in entries)
+    for place in _REQUIRED:
+        if place not in given:
+            raise ProblemError(place, "is missing.")
+    return arguments
+
+
+def _is_ros_parameters(content: Any) -> bool:
+    return isinstance(content, dict) and (
+        "ros__parameters" in content or any(map(_is_ros_parameters, content.values()))
+    )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items() if entry is not None}
+    return [_plain(entry) for entry in value] if values.is_list(value) else value
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes numbers that were read as text without quotes."""
+
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        if re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", data):
+            return self.represent_scalar(self.resolve(yaml.ScalarNode, data, (True, False)), data)
+        return super().represent_str(data)
+
+
+_Dumper.add_representer(str, _Dumper.represent_str)

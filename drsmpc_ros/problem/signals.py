@@ -1,0 +1,34 @@
+"""The message types that carry states and commands, read the same way live and from a bag."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from drsmpc_ros.problem.problem import Problem
+
+STATE = "drsmpc_ros/msg/State"
+COMMAND = "drsmpc_ros/msg/Command"
+STATUS = "drsmpc_ros/msg/Status"
+ARRAY = "std_msgs/msg/Float64MultiArray"
+JOINT_STATE = "sensor_msgs/msg/JointState"
+STRING = "std_msgs/msg/String"
+
+STATE_TYPES = (STATE, ARRAY, JOINT_STATE)
+COMMAND_TYPES = (COMMAND, ARRAY)
+
+# The frame_id of a command that answers no state.
+SAFE = "safe"
+
+
+def vector_reader(kind: str, problem: Problem) -> Callable[[Any], Sequence[float]]:
+    """What gets the numbers out of a message of this type."""
+    if kind == JOINT_STATE:
+        return problem.joints.state
+    if kind == ARRAY:
+        return lambda message: message.data[message.layout.data_offset :]
+    return (lambda message: message.x) if kind == STATE else (lambda message: message.u)
+
+
+def stamp_of(message: Any) -> int:
+    """In nanoseconds; 0 if the message has none."""
+    header = getattr(message, "header", None)
+    return 0 if header is None else header.stamp.sec * 10**9 + header.stamp.nanosec
