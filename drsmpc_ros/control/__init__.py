@@ -1,0 +1,1 @@
+"""Offline design, the optimisation of one tick, and the decisions around it. No ROS."""

@@ -1,0 +1,77 @@
+"""OSQP, an operator-splitting method, with an exact polish.
+
+Terminal sets have nearly parallel rows, on which OSQP alone stalls far from full accuracy and its
+own polish fails. So OSQP proves infeasibility or proposes the active rows, and SciPy's
+non-negative least squares finishes on those.
+"""
+
+from math import inf
+
+import numpy as np
+import osqp
+from scipy import sparse
+from scipy.optimize import nnls
+
+from drsmpc_ros.problem.values import Array
+
+_RHO = 0.1
+_POLISH_ROUNDS = 50
+
+
+class Osqp:
+    def __init__(self, M: Array) -> None:
+        count, size = self._shape = M.shape
+        self._rows = np.vstack([-M, M])
+        self._solver = osqp.OSQP()
+        self._solver.setup(
+            sparse.identity(size, format="csc"),
+            np.zeros(size),
+            sparse.csc_matrix(M),
+            -np.ones(count),
+            np.ones(count),
+            rho=_RHO,
+            eps_abs=1e-4,
+            eps_rel=1e-4,
+            eps_prim_inf=1e-7,
+            max_iter=2000,
+            adaptive_rho_interval=50,
+            verbose=False,
+        )
+
+    def solve(self, lower: Array, upper: Array, y: Array) -> float:
+        self._solver.update(l=lower, u=upper)
+        result = self._solver.solve(raise_error=False)
+        status = result.info.status_val
+        square = inf
+        if status != osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE:
+            active = np.concatenate([result.y > 1e-9, result.y < -1e-9])
+            square = self._polish(np.concatenate([-upper, lower]), active, y)
+        if square == inf or status != osqp.SolverStatus.OSQP_SOLVED:
+            self.reset()
+        return square
+
+    def reset(self) -> None:
+        count, size = self._shape
+        self._solver.update_settings(rho=_RHO)
+        self._solver.warm_start(x=np.zeros(size), y=np.zeros(count))
+
+    def _polish(self, floor: Array, active: np.ndarray, y: Array) -> float:
+        """Least ``|y|²`` with ``rows · y ≥ floor``, by Lawson and Hanson's reduction to NNLS."""
+        active = (active | (floor == floor.max())) & np.isfinite(floor)
+        last = np.eye(1, len(y) + 1, len(y))[0]
+        length = max(1.0, floor.max())
+        for _ in range(_POLISH_ROUNDS):
+            matrix = np.vstack([self._rows[active].T, floor[active] / length])
+            try:
+                residual = matrix @ nnls(matrix, last)[0] - last
+            except (RuntimeError, np.linalg.LinAlgError):
+                break
+            if residual[-1] > -1e-12:
+                break
+            y[:] = -length * residual[:-1] / residual[-1]
+            length = max(1.0, float(np.linalg.norm(y)))
+            broken = self._rows @ y < floor - 1e-9 * length
+            if not broken.any():
+                return float(y @ y)
+            active |= broken
+        return inf
