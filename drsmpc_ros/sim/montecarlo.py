@@ -1,0 +1,111 @@
+"""Many seeded runs on several cores."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+from threadpoolctl import threadpool_limits
+
+from drsmpc_ros.control.audit import Audit
+from drsmpc_ros.control.controller import Controller
+from drsmpc_ros.control.loop import close_loop
+from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.progress import progress
+from drsmpc_ros.sim.run import Run, simulate
+from drsmpc_ros.sim.tally import Tally
+
+# Runs are summed in batches that do not depend on the workers, so neither does the rounding.
+_BATCH = 10
+# Whole runs are kept for figures and tables, up to this many runs and this many steps in all.
+_KEPT_RUNS = 100
+_KEPT_STEPS = 200_000
+# Starting a worker takes about as long as this many ticks.
+_TICKS_PER_WORKER = 25_000
+
+
+@dataclass(frozen=True)
+class Study:
+    """The ``tally`` of all runs, and the first few in full."""
+
+    audit: Audit
+    seed: int
+    tally: Tally
+    examples: list[Run]
+
+    @property
+    def problem(self) -> Problem:
+        return self.audit.loop.problem
+
+
+class _Worker:
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._controller, self._seed = Controller(problem), seed
+        self._kept = min(_KEPT_RUNS, max(1, _KEPT_STEPS // problem.simulation.steps))
+        self.audit = Audit(close_loop(problem))
+
+    def batch(self, indices: range) -> tuple[Tally, list[Run]]:
+        runs = {index: simulate(self._controller, self._seed, index) for index in indices}
+        tally = reduce(add, (Tally.of(run, self.audit) for run in runs.values()))
+        return tally, [run for index, run in runs.items() if index < self._kept]
+
+
+def monte_carlo(problem: Problem, runs: int, seed: int = 0, workers: int | None = None) -> Study:
+    """Run ``i`` gets the same noise whatever the controller's settings and the workers."""
+    with threadpool_limits(1):
+        worker = _Worker(problem, seed)
+        batches = [range(first, min(first + _BATCH, runs)) for first in range(0, runs, _BATCH)]
+        if workers is None:
+            slow = problem.controller.solver != "daqp"
+            worthwhile = runs if slow else runs * problem.simulation.steps // _TICKS_PER_WORKER
+            workers = min(_cores(), worthwhile)
+        workers = min(workers, len(batches))
+        results = (
+            _in_parallel(problem, seed, batches, workers)
+            if workers > 1
+            else map(worker.batch, batches)
+        )
+        total, examples = None, []
+        label = problem.controller.tightening
+        with progress(label, runs, "run") as bar:
+            for tally, kept in results:
+                total = tally if total is None else total + tally
+                examples += kept
+                bar.update(tally.runs)
+    assert total is not None
+    return Study(worker.audit, seed, total, examples)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_parallel(
+    problem: Problem, seed: int, batches: list[range], workers: int
+) -> Iterator[tuple[Tally, list[Run]]]:
+    # Forking a process that has threads, from BLAS or DDS, can deadlock.
+    pool = ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), _start_worker, (problem, seed)
+    )
+    try:
+        yield from pool.map(_run_batch, batches)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+_worker: _Worker
+
+
+def _start_worker(problem: Problem, seed: int) -> None:
+    global _worker
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threadpool_limits(1)
+    _worker = _Worker(problem, seed)
+
+
+def _run_batch(indices: range) -> tuple[Tally, list[Run]]:
+    return _worker.batch(indices)

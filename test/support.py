@@ -1,0 +1,79 @@
+"""Problems and helpers that several test files use."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from drsmpc_ros import Controller, Problem, load_problem
+from drsmpc_ros.cli import main
+from drsmpc_ros.sim.run import simulate
+
+DATA = Path(__file__).parent / "data"
+EXPECTED = yaml.safe_load((DATA / "expected.yaml").read_text())
+
+
+def plant(name, **simulation):
+    """A shipped problem or one of test/data/plants, with entries of `simulation` changed."""
+    path = DATA / "plants" / f"{name}.yaml"
+    return load_problem(path if path.exists() else name).with_options("simulation", **simulation)
+
+
+def run_of(problem, seed=0, **options):
+    return simulate(Controller(problem, **options), seed)
+
+
+def scalar(**changes):
+    """x⁺ = 0.9 x + u + w."""
+    return Problem(
+        **{"A": 0.9, "B": 1, "Q": 1, "R": 1, "dt": 0.1, "horizon": 5, "noise_std": 0.1} | changes
+    )
+
+
+def random_problem(seed):
+    """A stabilisable plant, perhaps unstable, with lopsided, one-sided and absent bounds."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(1, 7)
+    m = rng.integers(1, min(n, 3) + 1)
+    A = rng.normal(size=(n, n))
+    A *= rng.uniform(0.5, 1.2) / np.abs(np.linalg.eigvals(A)).max()
+    subjects = [("state", f"x{i + 1}") for i in range(n)] + [
+        ("input", f"u{i + 1}") for i in range(m)
+    ]
+    constraints = [
+        {
+            key: name,
+            "min": -rng.uniform(1, 3) if kind > 1 else None,
+            "max": rng.uniform(1, 3),
+            "risk": 0.1,
+        }
+        for key, name in subjects
+        if (kind := rng.integers(4))
+    ]
+    return Problem(
+        A=A,
+        B=rng.normal(size=(n, m)),
+        Q=rng.uniform(0.1, 2, n),
+        R=rng.uniform(0.1, 2, m),
+        dt=0.1,
+        horizon=10,
+        noise_std=0.01,
+        constraints=constraints,
+        simulation={"x0": rng.normal(size=n), "steps": 80, "noise": "laplace"},
+    )
+
+
+def cli_json(capsys, *arguments):
+    """What `drsmpc … --json` prints."""
+    assert main([*map(str, arguments), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def cli_error(capsys, *arguments):
+    """The one line with which `drsmpc …` refuses."""
+    assert main(list(map(str, arguments))) == 2
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert err.count("\n") == 1
+    return err

@@ -1,0 +1,102 @@
+"""Other people's plants, with the default settings."""
+
+import numpy as np
+import pytest
+
+from drsmpc_ros import Controller
+from drsmpc_ros.sim.montecarlo import monte_carlo
+
+from support import plant, random_problem, run_of
+
+
+def test_quadcopter_reaches_its_setpoint():
+    problem = plant("quadcopter")
+    run = run_of(problem)
+    assert (run.status == 0).all()
+    assert run.x[75:].mean(axis=0) == pytest.approx(problem.reference, abs=0.03)
+
+
+def test_cessna_climbs_400_m_without_recovery_in_100_runs():
+    study = monte_carlo(plant("cessna"), 100)
+    assert study.tally.runs_with_recovery == 0
+    assert abs(np.mean([run.x[-1, 3] for run in study.examples])) < 1
+
+
+def test_building_recovers_and_then_holds_21():
+    run = run_of(plant("building"))
+    assert run.status[0] == 2 and (run.status[50:] == 0).all()
+    assert run.x[100:, 3].mean() == pytest.approx(21, abs=0.05)
+
+
+def test_afti16_recovers_and_brings_x4_to_zero():
+    run = run_of(plant("afti16"))
+    assert run.status[0] == 2 and (run.status[50:] == 0).all()
+    assert run.x[100:, 3].mean() == pytest.approx(0, abs=0.2)  # LQR alone leaves 0.22.
+
+
+def test_afti16_warns_of_references_that_it_cannot_sensibly_hold():
+    controller = Controller(plant("afti16"))
+    assert controller.target.warning == ""
+    controller.set_reference({"x4": 10})
+    assert "cannot be held" in controller.target.warning
+    assert "x1 = -3.239e+04" in controller.target.warning
+    controller.set_reference({"x4": 20})
+    assert not controller.target.reached
+    assert "nearest that can has x4 = 17.4" in controller.target.warning
+
+
+def test_an_unstabilisable_start_diverges_with_bounded_commands():
+    run = run_of(plant("unstabilizable_start", steps=1200))
+    assert np.abs(run.x[-1]).max() > 1e90
+    assert (run.status == 2).all()
+    assert np.abs(run.u).max() <= 1
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_random_plant_once_feasible_stays_so_and_is_regulated(seed):
+    problem = random_problem(seed)
+    x0 = problem.simulation.x0
+    while (run := run_of(problem.with_options("simulation", x0=x0))).status[-1] == 2:
+        x0 = x0 / 2  # An unstable plant with bounded inputs cannot be saved from everywhere.
+        assert np.abs(x0).max() > 0.05
+    feasible_from = np.flatnonzero(run.status != 2)[0]
+    assert (run.status[feasible_from:] != 2).all()
+    assert np.abs(run.x[-10:]).max() < 0.3
+
+
+def in_other_units(problem, per_state, per_input):
+    constraints = []
+    for c in problem.constraints:
+        k = np.abs(np.append(c.state * per_state, c.input * per_input)).max()
+        row = (
+            {"input_change": c.input * k / per_input}
+            if c.on_change
+            else {"state": c.state * k / per_state, "input": c.input * k / per_input}
+        )
+        constraints.append(row | {"min": c.min * k, "max": c.max * k, "risk": c.risk})
+    return problem.replace(
+        discretization="discrete",
+        A=problem.A * np.outer(per_state, 1 / per_state),
+        B=problem.B * np.outer(per_state, 1 / per_input),
+        E=problem.E * per_state[:, None],
+        Q=problem.Q / np.outer(per_state, per_state),
+        R=problem.R / np.outer(per_input, per_input),
+        gain=None if problem.gain is None else problem.gain * np.outer(per_input, 1 / per_state),
+        constraints=constraints,
+        saturation={"min": problem.input_min * per_input, "max": problem.input_max * per_input},
+        reference=problem.reference * per_state,
+    ).with_options("simulation", x0=problem.simulation.x0 * per_state)
+
+
+@pytest.mark.parametrize(
+    "name", ["buck_boost", "two_mass", "cart", "quadcopter", "cessna", "building", "afti16"]
+)
+@pytest.mark.parametrize("exponent", [3, 6])
+def test_the_units_do_not_matter(name, exponent):
+    problem, rng = plant(name, steps=60), np.random.default_rng(exponent)
+    per_state, per_input = (
+        10.0 ** (exponent * rng.choice([-1, 1], size)) for size in (problem.n, problem.m)
+    )
+    run, other = run_of(problem), run_of(in_other_units(problem, per_state, per_input))
+    assert (other.status == run.status).all()
+    assert other.u / per_input == pytest.approx(run.u, abs=1e-6 * np.abs(run.u).max())

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+from drsmpc_ros import Controller
+from drsmpc_ros.control.solvers import make_solver
+
+from support import EXPECTED, plant, random_problem, run_of
+
+QP_SOLVERS = ["daqp", "osqp", "clarabel"]
+
+
+@pytest.mark.parametrize("solver", [*QP_SOLVERS, "socp"])
+@pytest.mark.parametrize("name", EXPECTED["traces"])
+def test_traces_match_the_reference_values(name, solver):
+    controller = Controller(plant(name), terminal="paper", solver=solver)
+    for tick in EXPECTED["traces"][name]:
+        step = controller.step(tick["x"])
+        assert (step.strategy, step.status) == (tick["strategy"], "optimal")
+        assert step.u == pytest.approx(tick["u"], abs=1e-4)
+        assert step.costs == pytest.approx([cost or np.inf for cost in tick["costs"]], abs=1e-4)
+
+
+CASES = [
+    ("buck_boost", {}),
+    ("buck_boost", {"terminal": "invariant"}),
+    ("two_mass", {}),
+    ("two_mass", {"initialization": "indirect"}),
+    ("two_mass", {"tightening": "gaussian"}),
+    ("cart", {"tightening": "boole"}),
+    ("cessna", {}),
+    ("afti16", {}),
+    ("quadcopter", {}),
+    *((seed, {}) for seed in range(6)),
+]
+
+
+@pytest.mark.parametrize(("case", "options"), CASES)
+def test_all_four_solvers_agree(case, options):
+    problem = plant(case) if isinstance(case, str) else random_problem(case)
+    states = run_of(problem.with_options("simulation", steps=20), **options).x
+    first, *others = (Controller(problem, solver=name, **options) for name in [*QP_SOLVERS, "socp"])
+    for x in states:
+        expected = first.step(x)
+        for other in others:
+            step = other.step(x)
+            assert (step.strategy, step.status) == (expected.strategy, expected.status)
+            assert step.u == pytest.approx(expected.u, abs=1e-4)
+            assert step.costs[step.strategy - 1] == pytest.approx(min(expected.costs), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", QP_SOLVERS)
+def test_an_infeasible_solve_does_not_poison_the_next(name):
+    half = np.sqrt(0.5)
+    solver, y = make_solver(name, np.array([[1, 0], [0, 1], [half, half]])), np.zeros(2)
+    for _ in range(3):
+        assert solver.solve(np.array([1, 1, -np.inf]), np.array([2, 2, 1.0]), y) == np.inf
+        assert solver.solve(np.array([1, -2, -np.inf]), np.array([2, -1, 1.0]), y) == pytest.approx(
+            2
+        )
+        assert y == pytest.approx([1, -1])
+
+
+def test_a_solve_that_hits_the_iteration_limit_does_not_poison_the_next():
+    from drsmpc_ros.control.solvers.daqp import Daqp
+
+    solver, y, upper = Daqp(np.eye(10), iter_limit=5), np.zeros(10), np.full(10, 9.0)
+    assert solver.solve(np.ones(10), upper, y) == np.inf
+    assert solver.solve(np.array([2.0, *[-1] * 9]), upper, y) == pytest.approx(4)
