@@ -1,0 +1,1 @@
+"""Checks, statistics, bags, noise identification, figures and the report. No ROS."""

@@ -1,0 +1,1 @@
+"""Writing and reading rosbag2 files, through the rosbags library."""

@@ -1,0 +1,83 @@
+"""Does a problem work? All that can be said before any hardware moves."""
+
+import math
+from dataclasses import asdict
+
+import numpy as np
+
+from drsmpc_ros.analysis.feasibility import horizon_for_x0, largest_noise_factor, longest_searched
+from drsmpc_ros.analysis.summary import Summary, describe, finite
+from drsmpc_ros.control.design import Design, make_design
+from drsmpc_ros.problem.problem import Problem
+
+
+def check(problem: Problem) -> Summary:
+    design = make_design(problem)
+    loop, target = design.loop, design.steady.nearest(problem.reference)
+    horizon, factor = horizon_for_x0(design), largest_noise_factor(problem)
+    # Under delay K acts on the predicted state, and the remembered commands add poles at 0.
+    poles = np.linalg.eigvals(problem.A + problem.B @ loop.gain)
+    warnings = [target.warning] if target.warning else []
+    if horizon != problem.horizon:
+        warnings.append(_explain_x0(problem, horizon))
+    if problem.controller.terminal == "paper":
+        warnings.append("`terminal: paper` is not invariant, so feasibility can be lost on the way")
+    if problem.controller.tightening == "gaussian":
+        warnings.append("`tightening: gaussian` bounds the risk for Gaussian noise only")
+    return {
+        "problem": problem.name,
+        "states": list(problem.states),
+        "inputs": list(problem.inputs),
+        "dt": problem.dt,
+        "horizon": problem.horizon,
+        "controller": asdict(problem.controller),
+        "gain": loop.gain.tolist(),
+        "poles": [[pole.real, pole.imag] for pole in sorted(map(complex, poles), key=abs)[::-1]],
+        "cost_bound": loop.cost_bound,
+        "constraints": [_band(design, i) for i in range(len(problem.constraints))],
+        "x0": {
+            "state": problem.simulation.x0.tolist(),
+            "feasible": horizon == problem.horizon,
+            "horizon_needed": horizon,
+        },
+        "target": {
+            "state": target.state.tolist(),
+            "input": target.input.tolist(),
+            "reached": target.reached,
+        },
+        "largest_noise": {
+            "factor": finite(factor),
+            "std": (factor * np.sqrt(np.diag(problem.noise_covariance))).tolist()
+            if math.isfinite(factor)
+            else None,
+        },
+        "warnings": warnings,
+    }
+
+
+def _band(design: Design, i: int) -> Summary:
+    """A constraint once the noise has built up fully. A one-sided one has no share to speak of."""
+    c, tube = design.loop.problem.constraints[i], design.tube
+    low, high = tube.lower[-1, i], tube.upper[-1, i]
+    back_off = float(c.max - high if math.isfinite(c.max) else low - c.min)
+    return describe(c) | {
+        "std": float(tube.std[-1, i]),
+        "tightened_min": finite(low),
+        "tightened_max": finite(high),
+        "back_off": back_off,
+        "noise_share": back_off / c.half_width if math.isfinite(c.half_width) else None,
+    }
+
+
+def _explain_x0(problem: Problem, horizon: int | None) -> str:
+    start = "x0 is not feasible, so the controller starts in recovery"
+    if horizon is not None:
+        return f"{start}; a horizon of {horizon} would make it feasible"
+    outside = [
+        c.name
+        for c in problem.constraints
+        if not c.input.any() and not c.min <= c.state @ problem.simulation.x0 <= c.max
+    ]
+    if outside:
+        return f"{start}: it lies outside the bounds of {', '.join(outside)}, so no horizon helps"
+    return f"{start}; no horizon up to {longest_searched(problem)} makes it feasible"

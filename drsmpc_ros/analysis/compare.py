@@ -1,0 +1,60 @@
+"""The three tightenings side by side, on the same noise."""
+
+from dataclasses import dataclass
+
+from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
+from drsmpc_ros.analysis.summary import Summary, summarize_study
+from drsmpc_ros.control.design import make_design
+from drsmpc_ros.errors import EmptySetError
+from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS
+from drsmpc_ros.problem.values import Array
+from drsmpc_ros.sim.montecarlo import Study, monte_carlo
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Each tightening is in ``studies`` and ``sets``, or else in ``empty`` with the reason."""
+
+    problem: Problem
+    view: Slice
+    studies: dict[str, Study]
+    sets: dict[str, Array]
+    empty: dict[str, str]
+
+    def summary(self) -> Summary:
+        methods: Summary = {}
+        for name in CONTROLLER_OPTIONS["tightening"]:
+            if name in self.empty:
+                methods[name] = {"empty": self.empty[name], "area": 0.0}
+            else:
+                vertices = self.sets[name]
+                shape = {"empty": None, "area": area(vertices), "vertices": vertices.tolist()}
+                methods[name] = shape | summarize_study(self.studies[name])
+        return {
+            "problem": self.problem.name,
+            "axes": [self.problem.states[axis] for axis in self.view.axes],
+            "is_slice": self.problem.n > 2,
+            "box_area": self.view.area,
+            "methods": methods,
+        }
+
+
+def compare(
+    problem: Problem,
+    runs: int,
+    seed: int = 0,
+    workers: int | None = None,
+    axes: tuple[int, ...] | None = None,
+) -> Comparison:
+    result = Comparison(problem, Slice.of(problem, axes), {}, {}, {})
+    for name in CONTROLLER_OPTIONS["tightening"]:
+        variant = problem.with_options("controller", tightening=name)
+        try:
+            design = make_design(variant)
+        except EmptySetError as error:
+            result.empty[name] = f"{error.place}: {error.cause}"
+            continue
+        result.sets[name] = feasible_set(design, result.view)
+        result.studies[name] = monte_carlo(variant, runs, seed, workers)
+    return result

@@ -1,0 +1,86 @@
+"""The look that all figures share."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BytesIO
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from drsmpc_ros.problem.constraint import Constraint
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, GREEN, ORANGE, RED, SKY = "#0072b2", "#009e73", "#e69f00", "#d55e00", "#56b4e9"
+METHOD_COLOURS = {"exact": BLUE, "boole": GREEN, "gaussian": RED}
+BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
+
+# Beyond this a figure is unreadable; the tables hold the rest.
+MAX_PANELS = 24
+
+_STYLE: Any = {
+    "text.parse_math": False,  # A name with dollar signs in it is text.
+    "text.usetex": False,
+    "font.size": 11,
+    "axes.titlesize": 11,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+class Sheet:
+    """A grid of ``axes``. Once drawn, ``png`` is its image."""
+
+    def __init__(self, rows: int, columns: int, height: float, **sharing: Any) -> None:
+        self.figure = Figure(figsize=(9, 1.1 + height * rows), layout="constrained")
+        self.axes: Any = self.figure.subplots(rows, columns, squeeze=False, **sharing)
+        self.png = b""
+
+
+@contextmanager
+def sheet(
+    title: str, rows: int, columns: int = 1, height: float = 1.9, **sharing: Any
+) -> Iterator[Sheet]:
+    """Draw inside the block. Its end adds one legend, under the last row, and renders."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|.*constrained_layout")
+        result = Sheet(rows, columns, height, **sharing)
+        yield result
+        entries = {
+            label: handle
+            for axes in result.axes.flat
+            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+        if entries:
+            result.figure.legend(
+                entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4)
+            )
+        if title:
+            result.figure.suptitle(short(title, 90))
+        image = BytesIO()
+        result.figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+        result.png = image.getvalue()
+
+
+def short(text: str, length: int = 22) -> str:
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def draw_levels(axes: Any, levels: Any, values: Any, label: str, **style: Any) -> None:
+    """Horizontal lines, except those so far away that they would flatten the ``values``."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    for level in levels:
+        if max(low - level, level - high) <= 30 * (high - low) or (
+            low == high and np.isfinite(level)
+        ):
+            axes.axhline(level, label=label, **style)
+
+
+def draw_bounds(axes: Any, constraint: Constraint, values: Any) -> None:
+    draw_levels(axes, (constraint.min, constraint.max), values, "bound", **BOUND)

@@ -1,0 +1,38 @@
+"""The ``drsmpc`` command."""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from drsmpc_ros.cli.text import printable
+from drsmpc_ros.errors import DrsmpcError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Each command is a module whose ``run`` gives a summary, and whose ``show`` prints it."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        from drsmpc_ros.cli.arguments import parse
+
+        arguments = parse(argv)
+        command = import_module(f"{__name__}.{arguments.command}")
+        summary = command.run(arguments)
+        if arguments.json:
+            print(json.dumps(summary, indent=2, allow_nan=False))
+        else:
+            command.show(summary)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (DrsmpcError, OSError) as error:
+        message = str(error)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}."
+        print(f"drsmpc: {printable(message)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

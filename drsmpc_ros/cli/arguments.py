@@ -1,0 +1,110 @@
+"""The command line's grammar, and the problem that it names."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from drsmpc_ros.errors import DrsmpcError, ProblemError
+from drsmpc_ros.problem import values
+from drsmpc_ros.problem.file import load_problem, shipped_problems
+from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS, MAX_SEED, MAX_STEPS, NOISE_LAWS
+
+_COMMANDS = {
+    "check": "see whether a problem works, before any hardware moves",
+    "simulate": "run the closed loop without ROS, once or many times",
+    "compare": "compare the three tightenings on the same noise",
+    "demo": "run controller and simulator as two ROS 2 processes",
+    "report": "summarise a bag, and write an HTML report",
+    "identify": "estimate the noise from a bag",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise DrsmpcError(f"{message}. See `{self.prog} --help`.")
+
+
+def _whole(low: int, high: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        try:
+            return values.whole(text, "", low, high)
+        except ProblemError as error:
+            raise argparse.ArgumentTypeError(error.cause.rstrip(".")) from None
+
+    return read
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser() if text.startswith("~/") else Path(text)
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    # An abbreviated flag would stop working as soon as a later release adds a similar one.
+    parser = _Parser(
+        "drsmpc", description="Distributionally robust stochastic MPC.", allow_abbrev=False
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        (_bag_arguments if name in ("report", "identify") else _problem_arguments)(
+            name, command.add_argument
+        )
+        command.add_argument("--json", action="store_true", help="print JSON, not text")
+    return parser.parse_args(argv)
+
+
+def _problem_arguments(name: str, add: Callable[..., object]) -> None:
+    what = f"a problem file, or one of: {', '.join(shipped_problems())}"
+    add("problem", help=what, **({"nargs": "?", "default": "two_mass"} if name == "demo" else {}))
+    for key, options in CONTROLLER_OPTIONS.items():
+        if (name, key) != ("compare", "tightening"):
+            add(f"--{key}", type=str.lower, choices=options, help="overrides the file")
+    if name == "check":
+        return
+    add("--noise", type=str.lower, choices=NOISE_LAWS, help="overrides the file")
+    add("--skew", type=float, help="skewness of two_point; overrides the file")
+    add("--steps", type=_whole(1, MAX_STEPS), help="overrides the file")
+    add("--seed", type=_whole(0, MAX_SEED), default=0, help="default 0")
+    if name == "demo":
+        add("--real-time", action="store_true", help="follow the clock, not run in lockstep")
+        add("--record", type=_path, metavar="DIR", help="keep the bag, and write DIR.html")
+        return
+    runs = 1 if name == "simulate" else 200
+    add("--runs", type=_whole(1, 10**7), default=runs, help=f"default {runs}")
+    add("--workers", type=_whole(1, 1024), help="processes; default all cores, if worthwhile")
+    add("--out", type=_path, metavar="DIR", help="write figures and CSV here")
+    if name == "compare":
+        add("--axes", nargs=2, metavar="STATE", help="the plane in which feasible sets are cut")
+
+
+def _bag_arguments(name: str, add: Callable[..., object]) -> None:
+    add("bag", type=_path, help="a bag's folder, or one .mcap or .db3 file")
+    add("--problem", help="the problem, if the bag does not hold it")
+    add("--state-topic", metavar="TOPIC", help="default: found by name and type")
+    add("--command-topic", metavar="TOPIC", help="default: found by name and type")
+    add("--joints", nargs="+", metavar="JOINT", help="for JointState: one joint/field per state")
+    if name == "report":
+        add("--out", type=_path, metavar="FILE", help="the HTML page; default BAG.html")
+        add(
+            "--csv",
+            type=_path,
+            metavar="FILE",
+            nargs="?",
+            const=True,
+            help="also write the aligned samples; default BAG.csv",
+        )
+
+
+def problem_of(arguments: argparse.Namespace) -> Problem:
+    """The named problem, with the flags that override it."""
+    problem = load_problem(arguments.problem)
+    for section, keys in (
+        ("controller", CONTROLLER_OPTIONS),
+        ("simulation", ("noise", "skew", "steps")),
+    ):
+        problem = problem.with_options(
+            section, **{key: getattr(arguments, key, None) for key in keys}
+        )
+    return problem

@@ -1,0 +1,73 @@
+"""``drsmpc compare``."""
+
+from argparse import Namespace
+
+from drsmpc_ros.analysis import tables, wording
+from drsmpc_ros.analysis.compare import compare
+from drsmpc_ros.analysis.summary import Summary
+from drsmpc_ros.cli import text
+from drsmpc_ros.cli.arguments import problem_of
+from drsmpc_ros.cli.simulate import headline, write_studies
+from drsmpc_ros.problem import values
+
+
+def run(arguments: Namespace) -> Summary:
+    problem, out, axes = problem_of(arguments), arguments.out, None
+    if arguments.axes:
+        names = values.names(arguments.axes, "--axes")
+        axes = tuple(values.index_of(name, "--axes", problem.states, "state") for name in names)
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+    comparison = compare(problem, arguments.runs, arguments.seed, arguments.workers, axes)
+    summary = comparison.summary()
+    if out:
+        from drsmpc_ros.analysis import figures
+
+        (out / "feasible_sets.png").write_bytes(figures.feasible_sets(comparison))
+        tables.write_sets(out / "feasible_sets.csv", summary["axes"], comparison.sets)
+        if comparison.studies:
+            write_studies(out, comparison.studies)
+    return summary | {"out": out and str(out)}
+
+
+def show(summary: Summary) -> None:
+    methods = summary["methods"]
+    working = [method for method in methods.values() if not method["empty"]]
+    through = ", the other states at x0" if summary["is_slice"] else ""
+    text.say(
+        headline(working[0]) if working else summary["problem"],
+        f"feasible area in ({', '.join(summary['axes'])}){through}, of {summary['box_area']:.4g}",
+    )
+    header = [
+        "tightening",
+        "area",
+        "nearest its risk",
+        "verdict",
+        "mean cost",
+        "runs with recovery",
+    ]
+    text.table([header, *(_row(name, method) for name, method in methods.items())])
+    for name, method in methods.items():
+        text.notes(f"{name} is empty", filter(None, [method["empty"]]))
+    text.notes("Figures and CSV", filter(None, [summary["out"]]))
+
+
+def _row(name: str, method: Summary) -> list[str]:
+    if method["empty"]:
+        return [name, "empty", *["-"] * 4]
+    worst = ["-", "-"]
+    if method["constraints"]:
+        key = "worst_rate" if method["runs"] > 1 else "rate"
+        c = max(method["constraints"], key=lambda c: (c["verdict"] == "over", c[key] / c["risk"]))
+        worst = [
+            f"{c['name']}: {wording.percent(c[key])} of {wording.percent(c['risk'])}",
+            c["verdict"],
+        ]
+    cost = method["cost"]["mean"]
+    return [
+        name,
+        f"{method['area']:.4g}",
+        *worst,
+        "-" if cost is None else f"{cost:.4g}",
+        str(method["runs_with_recovery"]),
+    ]

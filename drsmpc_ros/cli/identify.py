@@ -1,0 +1,43 @@
+"""``drsmpc identify``."""
+
+from argparse import Namespace
+
+from drsmpc_ros.analysis.identify import identify
+from drsmpc_ros.analysis.summary import Summary
+from drsmpc_ros.cli import text
+from drsmpc_ros.cli.report import recording_of
+
+
+def run(arguments: Namespace) -> Summary:
+    return identify(recording_of(arguments))
+
+
+def show(summary: Summary) -> None:
+    text.say(f"{summary['problem']}: {summary['samples']} one-step residuals, with 95% intervals")
+    rows = [["state", "mean", "std", "declared std"]]
+    for i, name in enumerate(summary["states"]):
+        estimates = [
+            "{:.4g} ({:.3g} to {:.3g})".format(summary[key][i], *summary[f"{key}_interval"][i])
+            for key in ("mean", "std")
+        ]
+        rows.append([name, *estimates, f"{summary['declared_std'][i]:.4g}"])
+    text.table(rows)
+    text.notes("Warning", summary["warnings"])
+
+    block = summary["noise"]
+    text.say(
+        "",
+        f"Replace the file's whole `noise` section, E included, by this. The covariance is "
+        f"{summary['margin']:.3g} times the estimate, to allow for the finite sample.",
+        "",
+        "noise:",
+        *([f"  mean: {block['mean']}"] if "mean" in block else []),
+        "  covariance:",
+        *(f"    - {row}" for row in block["covariance"]),
+        "",
+    )
+    if not summary["feasible"]:
+        text.say(f"With this noise the problem is not feasible. {summary['reason']}")
+    else:
+        start = "" if summary["x0_feasible"] else ", though not from x0"
+        text.say(f"With this noise the problem is still feasible{start}.")

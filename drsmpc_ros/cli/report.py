@@ -1,0 +1,66 @@
+"""``drsmpc report``."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+
+from drsmpc_ros.analysis import tables, wording
+from drsmpc_ros.analysis.findings import findings
+from drsmpc_ros.analysis.recording import Recording, read_recording
+from drsmpc_ros.analysis.summary import Summary
+from drsmpc_ros.cli import text
+from drsmpc_ros.cli.simulate import show_outcome
+from drsmpc_ros.errors import DrsmpcError
+from drsmpc_ros.problem.file import load_problem
+
+
+def recording_of(arguments: Namespace) -> Recording:
+    problem = None if arguments.problem is None else load_problem(arguments.problem)
+    return read_recording(
+        arguments.bag, problem, arguments.state_topic, arguments.command_topic, arguments.joints
+    )
+
+
+def beside(bag: Path, suffix: str) -> Path:
+    bag = bag.resolve()
+    return bag.parent / (re.sub(r"\.(mcap|db3)(\.zstd)?$", "", bag.name) + suffix)
+
+
+def write_page(path: Path, recording: Recording, summary: Summary) -> None:
+    from drsmpc_ros.analysis.report import render_report
+
+    path.write_text(render_report(recording, summary), "utf-8", "replace")
+
+
+def run(arguments: Namespace) -> Summary:
+    page = arguments.out or beside(arguments.bag, ".html")
+    csv = beside(arguments.bag, ".csv") if arguments.csv is True else arguments.csv
+    for path, suffix in ((page, ".html"), (csv, ".csv")):
+        if path and path.suffix != suffix and (path.is_file() or path.is_dir()):
+            raise DrsmpcError(f"{path} exists and is no {suffix} file. Name another.")
+    recording = recording_of(arguments)
+    summary = findings(recording)
+    for path in filter(None, (page, csv)):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    write_page(page, recording, summary)
+    if csv:
+        tables.write_samples(csv, recording.problem, [recording.run])
+    return summary | {"report": str(page), "csv": csv and str(csv)}
+
+
+def show(summary: Summary) -> None:
+    text.say(
+        f"{summary['problem']}: {summary['steps']} ticks in {summary['duration']:.5g} s of plant time",
+        wording.settings(summary),
+        "",
+        summary["verdict"],
+    )
+    show_outcome(
+        summary,
+        ["residuals", wording.noise(summary)],
+        ["solve time", wording.duration(summary["solve_time"])],
+        ["latency", wording.duration(summary["latency"])],
+    )
+    text.notes("Warning", summary["warnings"])
+    if files := [[key, summary[key]] for key in ("bag", "report", "csv") if summary.get(key)]:
+        text.table(files)
