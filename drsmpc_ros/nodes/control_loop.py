@@ -1,0 +1,174 @@
+"""The subscriptions and timers of an active controller node."""
+
+import time
+from types import SimpleNamespace
+from typing import Any
+
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64MultiArray
+
+from drsmpc_ros.control.audit import Audit
+from drsmpc_ros.control.controller import Controller
+from drsmpc_ros.control.gate import RefusedState, check_values
+from drsmpc_ros.control.supervisor import Supervisor
+from drsmpc_ros.errors import DrsmpcError, StateError
+from drsmpc_ros.msg import State
+from drsmpc_ros.nodes.outputs import Outputs
+from drsmpc_ros.nodes.topics import best_effort, reliable
+from drsmpc_ros.problem import signals
+
+STATE_TYPES = {
+    "state": (State, signals.STATE),
+    "array": (Float64MultiArray, signals.ARRAY),
+    "joint_state": (JointState, signals.JOINT_STATE),
+}
+# Seconds between two log lines on the same subject.
+_LOG_PERIOD = 5.0
+
+
+class ControlLoop:
+    """Runs from construction until `close`."""
+
+    def __init__(
+        self,
+        node: Any,
+        controller: Controller,
+        audit: Audit,
+        outputs: Outputs,
+        settings: SimpleNamespace,
+    ) -> None:
+        self._node, self._controller, self._outputs = node, controller, outputs
+        self._settings, self._periodic = settings, settings.trigger == "timer"
+        self._clock = node.get_clock()
+        self._supervisor = Supervisor(
+            controller,
+            audit,
+            self._now(),
+            safe_command=settings.safe_command,
+            timeout=settings.state_timeout,
+            state_limit=settings.state_limit,
+            periodic=self._periodic,
+        )
+        self._health = self._supervisor.health
+        self._logged: dict[str, float] = {}
+        self._last_reference: tuple[int, bytes] | None = None
+
+        state_type, kind = STATE_TYPES[settings.state_type]
+        self._read_state = signals.vector_reader(kind, controller.problem)
+        self._subscriptions = [
+            node.create_subscription(state_type, "state", self._on_state, best_effort(1)),
+            # A setpoint is sent once, so it is taken reliably from whoever offers that.
+            node.create_subscription(State, "reference", self._on_reference, best_effort(1)),
+            node.create_subscription(State, "reference", self._on_reference, reliable(1)),
+        ]
+        self._timers = []
+        if self._periodic:
+            self._timers.append(node.create_timer(controller.problem.dt, self._on_timer))
+        if settings.state_timeout:
+            period = min(max(settings.state_timeout / 4, 0.005), 0.1)
+            self._timers.append(node.create_timer(period, self._watch))
+
+    def close(self) -> None:
+        self._outputs.safe_command()
+        for subscription in self._subscriptions:
+            self._node.destroy_subscription(subscription)
+        for timer in self._timers:
+            self._node.destroy_timer(timer)
+        self._outputs.flush()
+
+    def report_if_due(self) -> None:
+        if self._outputs.diagnostics_due():
+            self._report()
+
+    def _now(self) -> int:
+        return self._clock.now().nanoseconds
+
+    def _on_state(self, message: Any) -> None:
+        start, now, supervisor = time.perf_counter(), self._now(), self._supervisor
+        resuming = supervisor.timed_out
+        try:
+            supervisor.accept(self._read_state(message), signals.stamp_of(message), now)
+        except StateError as error:
+            reason = error.reason if isinstance(error, RefusedState) else "missing joint"
+            self._refuse("state", reason, error)
+            return
+        if not self._periodic and not self._tick(start, now):
+            self._outputs.command(supervisor.last_command, supervisor.stamp)
+        if resuming:
+            self._log("info", "resumed", "states are arriving; control starts afresh")
+            self._report()
+
+    def _on_timer(self) -> None:
+        self._tick(time.perf_counter(), self._now())
+
+    def _tick(self, start: float, now: int) -> bool:
+        """Answer the newest state, unless it has had its answer."""
+        before = time.perf_counter()
+        step = self._supervisor.tick(now)
+        if step is None:
+            return False
+        solve_time, stamp = time.perf_counter() - before, self._supervisor.stamp
+        self._outputs.command(step.u, stamp)
+        self._health.latencies.append(time.perf_counter() - start)
+        self._outputs.status(step, self._controller.target, stamp, solve_time)
+        self._health.digest()
+        return True
+
+    def _on_reference(self, message: Any) -> None:
+        content = signals.stamp_of(message), message.x.tobytes()
+        if content == self._last_reference:
+            return
+        self._last_reference = content
+        try:
+            named = [value if value == value else 0.0 for value in message.x]
+            check_values(named, self._controller.problem.n, self._settings.state_limit)
+            self._controller.set_reference(message.x.tolist())
+        except DrsmpcError as error:
+            self._refuse("reference", "reference", error)
+
+    def _watch(self) -> None:
+        known = self._supervisor.timed_out
+        if self._supervisor.watch(self._now()):
+            self._outputs.safe_command()
+            if not known:
+                self._report()
+
+    def _refuse(self, topic: str, reason: str, error: Exception) -> None:
+        self._health.refused[reason] += 1
+        self._log("warning", reason, f"refused a {topic}: {error}")
+
+    def _report(self) -> None:
+        warnings, values = self._health.report()
+        if self._controller.target.warning:
+            warnings["target"] = self._controller.target.warning
+        for subject, warning in warnings.items():
+            if subject != "refused":
+                self._log("warning", subject, warning)
+        level, summary = ("WARN", "; ".join(warnings.values())) if warnings else ("OK", "running")
+        if self._supervisor.timed_out:
+            level, timeout = "ERROR", self._settings.state_timeout
+            summary = f"no usable state for {timeout:g} s; sending the safe command"
+            self._log("error", "timeout", f"{summary}. {self._explain_silence()}")
+        self._outputs.diagnostics(level, summary, values)
+
+    def _explain_silence(self) -> str:
+        topic = self._node.resolve_topic_name("state")
+        offered = {info.topic_type for info in self._node.get_publishers_info_by_topic(topic)}
+        wanted = STATE_TYPES[self._settings.state_type][1]
+        if offered and wanted not in offered:
+            return f"{topic} carries {', '.join(offered)}, not {wanted}: set state_type."
+        return f"{topic} has {'a' if offered else 'no'} publisher."
+
+    def _log(self, severity: str, subject: str, text: str) -> None:
+        now = time.monotonic()
+        if now < self._logged.get(subject, 0.0):
+            return
+        self._logged[subject] = now + _LOG_PERIOD
+        # rclpy ties a severity to each line of code that logs.
+        logger = self._node.get_logger()
+        if severity == "error":
+            logger.error(text)
+        elif severity == "warning":
+            logger.warning(text)
+        else:
+            logger.info(text)

@@ -1,0 +1,143 @@
+"""The controller node: its parameters and its lifecycle."""
+
+from typing import Any
+
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from std_msgs.msg import String
+
+from drsmpc_ros.control.audit import Audit
+from drsmpc_ros.control.controller import Controller
+from drsmpc_ros.control.gate import DEFAULT_STATE_LIMIT
+from drsmpc_ros.control.loop import close_loop
+from drsmpc_ros.control.supervisor import DEFAULT_TIMEOUT_TICKS, read_safe_command
+from drsmpc_ros.errors import DrsmpcError
+from drsmpc_ros.nodes import StopSignal
+from drsmpc_ros.nodes import parameters as p
+from drsmpc_ros.nodes.control_loop import STATE_TYPES, ControlLoop
+from drsmpc_ros.nodes.outputs import COMMAND_TYPES, Outputs
+from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
+from drsmpc_ros.nodes.topics import LATCHED
+from drsmpc_ros.problem import values
+from drsmpc_ros.problem.file import dump_problem, load_problem
+from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS
+
+PARAMETERS = {
+    "problem": p.PROBLEM,
+    **{
+        name: p.Parameter("", p.one_of(*options), f"Overrides the file: {', '.join(options)}.")
+        for name, options in CONTROLLER_OPTIONS.items()
+    },
+    "autostart": p.Parameter(True, p.flag, "Configure and activate at start."),
+    "state_type": p.Parameter(
+        "state",
+        p.one_of(*STATE_TYPES),
+        "state (drsmpc_ros/State), array (Float64MultiArray) or joint_state (JointState).",
+    ),
+    "command_type": p.Parameter(
+        "command",
+        p.one_of(*COMMAND_TYPES),
+        "command (drsmpc_ros/Command) or array (Float64MultiArray).",
+    ),
+    "joints": p.Parameter(
+        "", p.list_of(p.text), "For joint_state: one joint/field per state. Overrides the file."
+    ),
+    "trigger": p.Parameter(
+        "state",
+        p.one_of("state", "timer"),
+        "state: tick on each state. timer: tick every dt on the newest state.",
+    ),
+    "state_timeout": p.Parameter(
+        "",
+        p.between(0, 1e9),
+        "Seconds without a usable state before the safe command. Default 5 dt; 0 is never.",
+    ),
+    "safe_command": p.Parameter(
+        "", p.list_of(values.number), "The input to send when control stops. Default zero."
+    ),
+    "state_limit": p.Parameter(
+        DEFAULT_STATE_LIMIT, p.between(1e-50), "A state with a larger entry is refused."
+    ),
+}
+SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
+
+
+class ControllerNode(LifecycleNode):
+    """Configuring designs the controller. While the node is active, a `ControlLoop` runs it."""
+
+    def __init__(self) -> None:
+        super().__init__("controller")
+        self._table = p.Parameters(self, PARAMETERS, locked=False)
+        self._outputs: Outputs | None = None
+        self._loop: ControlLoop | None = None
+        steady_timer(self, WAKE_PERIOD, self._wake)
+
+    def on_configure(self, state: Any) -> Any:
+        try:
+            self._settings = settings = self._table.read(required="problem")
+            problem = load_problem(settings.problem)
+            if settings.joints is not None:
+                problem = problem.replace(joints=settings.joints)
+            if settings.state_timeout is None:
+                settings.state_timeout = DEFAULT_TIMEOUT_TICKS * problem.dt
+            settings.safe_command = read_safe_command(problem, settings.safe_command)
+            options = {name: getattr(settings, name) for name in CONTROLLER_OPTIONS}
+            self._controller = Controller(problem, **options)
+        except DrsmpcError as error:
+            self.get_logger().error(str(error))
+            return FAILURE
+        problem = self._controller.problem
+        self._audit = Audit(close_loop(problem))
+        self._table.locked = True
+        self._outputs = Outputs(self, problem.name, settings.command_type, settings.safe_command)
+        self._problem_publisher = self.create_publisher(String, "problem", LATCHED)
+        self._problem_publisher.publish(String(data=dump_problem(problem)))
+        self.get_logger().info(f"configured {problem!r}")
+        return SUCCESS
+
+    def on_activate(self, state: Any) -> Any:
+        assert self._outputs is not None
+        self._loop = ControlLoop(self, self._controller, self._audit, self._outputs, self._settings)
+        self.get_logger().info("active")
+        return SUCCESS
+
+    def on_deactivate(self, state: Any) -> Any:
+        self.stop()
+        return SUCCESS
+
+    def on_cleanup(self, state: Any) -> Any:
+        self.stop()
+        if self._outputs is not None:
+            self._outputs.close()
+            self.destroy_publisher(self._problem_publisher)
+        self._outputs, self._table.locked = None, False
+        return SUCCESS
+
+    on_shutdown = on_error = on_cleanup
+
+    def stop(self) -> None:
+        """If the loop is running, end it with the safe command."""
+        loop, self._loop = self._loop, None
+        if loop is not None:
+            loop.close()
+            self.get_logger().info("stopped; sent the safe command")
+
+    def _wake(self) -> None:
+        if self._loop is not None:
+            self._loop.report_if_due()
+        elif self._outputs is not None and self._outputs.diagnostics_due():
+            self._outputs.diagnostics("OK", "inactive", {})
+
+
+def main(stop: StopSignal) -> int:
+    node = ControllerNode()
+    try:
+        if p.flag(node.get_parameter("autostart").value, "parameter autostart"):
+            if node.trigger_configure() != SUCCESS:
+                return 2
+            if not stop.is_set and node.trigger_activate() != SUCCESS:
+                return 1
+        spin(node, lambda: stop.is_set)
+    finally:
+        node.stop()
+        node.destroy_node()
+    return 0

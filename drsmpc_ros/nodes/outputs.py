@@ -1,0 +1,90 @@
+"""What the controller node publishes."""
+
+import time
+from array import array
+from collections.abc import Mapping
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.duration import Duration
+from std_msgs.msg import Float64MultiArray
+
+from drsmpc_ros.control.steady import Target
+from drsmpc_ros.control.step import Step
+from drsmpc_ros.msg import Command, Status
+from drsmpc_ros.nodes.topics import reliable, to_stamp
+from drsmpc_ros.problem.signals import SAFE
+from drsmpc_ros.problem.values import Array
+
+COMMAND_TYPES = {"command": Command, "array": Float64MultiArray}
+_DIAGNOSTICS_PERIOD = 1.0
+
+
+def _floats(table: Array) -> "array[float]":
+    """In the one form that a message takes without checking each entry."""
+    return array("d", table.tobytes())
+
+
+class Outputs:
+    def __init__(self, node: Any, name: str, command_type: str, safe_command: Array) -> None:
+        self._node, self._name, self._safe_command = node, name, safe_command
+        self._stamped = command_type == "command"
+        # Messages are built once and filled in: building one takes longer than a tick.
+        self._command, self._status = COMMAND_TYPES[command_type](), Status()
+        self._commands = node.create_publisher(COMMAND_TYPES[command_type], "command", reliable(10))
+        self._statuses = node.create_publisher(Status, "status", reliable(100))
+        self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", reliable(10))
+        self._next_diagnostics = 0.0
+
+    def command(self, u: Array, stamp: int, frame_id: str = "") -> None:
+        message = self._command
+        if self._stamped:
+            header = message.header
+            header.stamp.sec, header.stamp.nanosec = divmod(stamp, 10**9)
+            header.frame_id, message.u = frame_id, _floats(u)
+        else:
+            message.data = _floats(u)
+        self._commands.publish(message)
+
+    def safe_command(self) -> None:
+        self.command(self._safe_command, self._node.get_clock().now().nanoseconds, SAFE)
+
+    def flush(self) -> None:
+        """Give the last command time to arrive: the process may be about to end."""
+        self._commands.wait_for_all_acked(Duration(seconds=0.5))
+
+    def status(self, step: Step, target: Target, stamp: int, solve_time: float) -> None:
+        if not self._statuses.get_subscription_count():
+            return
+        message, states = self._status, step.plan_states
+        message.header.stamp = to_stamp(stamp)
+        message.strategy, message.status, message.age = step.strategy, step.status, step.age
+        message.costs[:] = step.costs
+        message.saturated, message.solve_time = step.saturated, solve_time
+        message.nominal_state = _floats(states[0])
+        message.plan_states, message.plan_inputs = _floats(states), _floats(step.plan_inputs)
+        message.lower_bounds, message.upper_bounds = map(_floats, step.bounds)
+        message.reference = _floats(target.reference)
+        message.target_state, message.target_input = _floats(target.state), _floats(target.input)
+        self._statuses.publish(message)
+
+    def diagnostics_due(self) -> bool:
+        return time.monotonic() >= self._next_diagnostics
+
+    def diagnostics(self, level: str, summary: str, values: Mapping[str, str]) -> None:
+        """``level`` is OK, WARN or ERROR."""
+        self._next_diagnostics = time.monotonic() + _DIAGNOSTICS_PERIOD
+        status = DiagnosticStatus(
+            level=getattr(DiagnosticStatus, level),
+            name=self._node.get_fully_qualified_name(),
+            message=summary,
+            hardware_id=self._name,
+            values=[KeyValue(key=key, value=value) for key, value in values.items()],
+        )
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._diagnostics.publish(message)
+
+    def close(self) -> None:
+        for publisher in (self._commands, self._statuses, self._diagnostics):
+            self._node.destroy_publisher(publisher)

@@ -1,0 +1,174 @@
+"""The simulator node: plays a problem's plant, in real time or in lockstep with the controller."""
+
+import time
+from typing import Any
+
+import numpy as np
+from rclpy.duration import Duration
+from rclpy.node import Node
+
+from drsmpc_ros.control.gate import DEFAULT_STATE_LIMIT, SAME_SAMPLE, RefusedState, check_values
+from drsmpc_ros.msg import Command, State
+from drsmpc_ros.nodes import StopSignal
+from drsmpc_ros.nodes import parameters as p
+from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
+from drsmpc_ros.nodes.topics import best_effort, reliable, to_stamp
+from drsmpc_ros.problem import values
+from drsmpc_ros.problem.file import load_problem
+from drsmpc_ros.problem.settings import NOISE_LAWS
+from drsmpc_ros.problem.signals import stamp_of
+from drsmpc_ros.problem.values import Array
+from drsmpc_ros.sim.faults import FaultRates, Faults
+from drsmpc_ros.sim.plant import Plant
+
+_RATE = p.between(0, 1)
+PARAMETERS = {
+    "problem": p.PROBLEM,
+    "noise": p.Parameter(
+        "", p.one_of(*NOISE_LAWS), f"Overrides the file: {', '.join(NOISE_LAWS)}."
+    ),
+    "skew": p.Parameter("", values.number, "Skewness of two_point. Overrides the file."),
+    "seed": p.Parameter(0, p.whole(), "Seed of the noise and of the faults."),
+    "steps": p.Parameter("", p.whole(), "Stop after this many; 0 is never. Overrides the file."),
+    "lockstep": p.Parameter(False, p.flag, "Wait for each command, not for the clock."),
+    "wait_for_controller": p.Parameter(False, p.flag, "In real time, wait for the first command."),
+    "wait_for_recorder": p.Parameter(False, p.flag, "Start only once a recorder listens too."),
+    "drop_rate": p.Parameter(0.0, _RATE, "Probability that a state is lost."),
+    "delay_rate": p.Parameter(0.0, _RATE, "Probability that a state is sent late."),
+    "delay_ticks": p.Parameter(3, p.whole(1, 10_000), "How late such a state is."),
+    "bad_rate": p.Parameter(0.0, _RATE, "Probability that a state is NaN, huge or cut short."),
+    "kick_rate": p.Parameter(0.0, _RATE, "Probability that the plant is kicked."),
+    "kick_size": p.Parameter(10.0, p.between(0), "A kick, in stds of each state's noise."),
+    "faults_until": p.Parameter(0, p.whole(), "The step at which faults end; 0 is never."),
+}
+# Seconds: for the far ends to finish the discovery that this end has seen, and before a state that
+# got no answer is sent again.
+_SETTLE, _PATIENCE = 0.5, 0.25
+
+
+class SimulatorNode(Node):
+    """State ``k`` is stamped ``k dt`` after the first, whatever the pace."""
+
+    def __init__(self) -> None:
+        super().__init__("simulator")
+        self._settings = s = p.Parameters(self, PARAMETERS, locked=True).read(required="problem")
+        problem = load_problem(s.problem).with_options("simulation", noise=s.noise, skew=s.skew)
+        self._problem, self._plant = problem, Plant(problem, s.seed)
+        self._steps = problem.simulation.steps if s.steps is None else s.steps
+        rates = FaultRates(
+            s.drop_rate,
+            s.delay_rate,
+            s.bad_rate,
+            s.kick_rate,
+            s.delay_ticks,
+            s.kick_size,
+            s.faults_until,
+        )
+        self._faults = Faults(rates, np.sqrt(np.diag(problem.W)), s.seed)
+        self._u: Array = problem.rest_input
+        self._tick = self._attempts = 0
+        self._origin: int | None = None
+        self._waiting = self.finished = False
+        self._since = self._logged = time.monotonic()
+
+        self._states = self.create_publisher(State, "state", reliable(100))
+        self.create_subscription(Command, "command", self._on_command, best_effort(10))
+        steady_timer(self, WAKE_PERIOD / 2, self._wake)
+
+    def flush(self) -> None:
+        self._states.wait_for_all_acked(Duration(seconds=1))
+
+    def _wake(self) -> None:
+        now = time.monotonic()
+        if self._origin is None:
+            self._start_if_ready(now)
+        elif self._waiting and now - self._since > _PATIENCE:
+            self._attempts += 1
+            self._send_state()
+        if now - self._logged > 2:
+            self._logged = now
+            stalled = self._origin is None or self._attempts > 0
+            self._log("waiting for the other nodes at step" if stalled else "step")
+
+    def _start_if_ready(self, now: float) -> None:
+        s = self._settings
+        controller, recorder = s.lockstep or s.wait_for_controller, s.wait_for_recorder
+        ready = self._states.get_subscription_count() >= controller + recorder
+        if recorder and controller:
+            ready &= self.count_subscribers("command") > 1 and self.count_subscribers("status") > 0
+        if not ready:
+            self._since = now
+        elif now - self._since > _SETTLE:
+            # Never 0, which would mean that the first state has no stamp.
+            self._origin = self.get_clock().now().nanoseconds or 1
+            self._waiting = controller
+            if not controller:
+                self.create_timer(self._problem.dt, self._advance)
+            self._send_state()
+
+    def _on_command(self, message: Any) -> None:
+        try:
+            check_values(message.u, self._problem.m, values.MAX_MAGNITUDE)
+        except RefusedState as error:
+            self.get_logger().warning(f"refused a command: {error}", throttle_duration_sec=5.0)
+            return
+        if self._origin is None or self.finished:
+            return
+        if self._waiting and not 0 <= stamp_of(message) - self._stamp(self._tick) < SAME_SAMPLE:
+            return
+        self._u, self._attempts = np.array(message.u), 0
+        if self._settings.lockstep:
+            while not self._advance() and not self.finished:
+                if self._tick % 1000 == 0:
+                    self._send_state()  # However many are lost, the executor gets its turn.
+                    break
+        elif self._waiting:
+            self._waiting = False
+            self.create_timer(self._problem.dt, self._advance)
+
+    def _advance(self) -> bool:
+        """One step of the plant. Returns whether its new state went out intact."""
+        plant = self._plant
+        plant.advance(self._u)
+        self._tick += 1
+        plant.x = self._faults.kick(self._tick, plant.x)
+        diverged = np.abs(plant.x).max() > DEFAULT_STATE_LIMIT
+        if diverged or self._tick == self._steps:
+            self._log("the plant has diverged at step" if diverged else "finished at step")
+            self.finished = True
+            return False
+        intact, others = self._faults.transmit(self._tick, plant.x)
+        for tick, x in others:
+            self._publish(x, self._stamp(tick))
+        if intact:
+            self._send_state()
+        return intact
+
+    def _send_state(self) -> None:
+        # A plain repeat makes up for a lost state. If it was the answer that got lost, a controller
+        # refuses repeats as duplicates, so every few attempts the stamp moves by a nanosecond.
+        nudge = self._attempts // 4 % SAME_SAMPLE
+        self._publish(self._plant.x, self._stamp(self._tick) + nudge)
+        self._since = time.monotonic()
+
+    def _stamp(self, tick: int) -> int:
+        assert self._origin is not None
+        return self._origin + round(tick * self._problem.dt * 1e9)
+
+    def _publish(self, x: Array, stamp: int) -> None:
+        message = State(x=x.tolist())
+        message.header.stamp = to_stamp(stamp)
+        self._states.publish(message)
+
+    def _log(self, what: str) -> None:
+        pairs = zip(self._problem.states, self._plant.x, strict=True)
+        state = ", ".join(f"{name} = {value:.3g}" for name, value in pairs)
+        self.get_logger().info(f"{what} {self._tick}: {state}")
+
+
+def main(stop: StopSignal) -> int:
+    node = SimulatorNode()
+    spin(node, lambda: stop.is_set or node.finished)
+    node.flush()
+    node.destroy_node()
+    return 0

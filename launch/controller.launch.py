@@ -1,0 +1,43 @@
+"""The controller alone, for a rig or another simulator."""
+
+from launch import LaunchContext, LaunchDescription
+from launch.actions import OpaqueFunction
+
+from drsmpc_ros.nodes import launching
+
+PARAMETERS = {
+    "problem": ("", "Path of a problem file, or the name of a shipped one."),
+    "state_type": ("", "state (the default), array or joint_state."),
+    "command_type": ("", "command (the default) or array."),
+    "joints": ("", "For joint_state, such as [cart/position, cart/velocity]."),
+    "trigger": ("", "state (the default) or timer."),
+    "state_timeout": ("", "Seconds without a state before the safe command. Default 5 dt."),
+    "safe_command": ("", "The input to send when control stops, such as [0.5]. Default zero."),
+    "autostart": ("", "false leaves the lifecycle to you."),
+}
+ARGUMENTS = {
+    **PARAMETERS,
+    "state_topic": ("state", "The topic to read states from."),
+    "command_topic": ("command", "The topic to send commands to."),
+    "use_sim_time": ("false", "Follow /clock."),
+    "params_file": ("", "A ROS parameter file for the controller. Arguments override it."),
+    **launching.COMMON,
+}
+
+
+def nodes(context: LaunchContext) -> list:
+    chosen = context.launch_configurations
+    remappings = [("state", chosen["state_topic"]), ("command", chosen["command_topic"])]
+    controller = launching.node(
+        context,
+        "controller",
+        launching.given(context, [*PARAMETERS, *launching.CONTROLLER_OPTIONS]),
+        files=launching.given(context, ["params_file"]).values(),
+        remappings=remappings,
+        ros_arguments=["-p", "use_sim_time:=true"] * launching.is_true(context, "use_sim_time"),
+    )
+    return [*launching.recorder(context, remappings=remappings), controller]
+
+
+def generate_launch_description() -> LaunchDescription:
+    return LaunchDescription([*launching.declare(ARGUMENTS), OpaqueFunction(function=nodes)])
