@@ -8,6 +8,7 @@ import yaml
 
 from drsmpc_ros import Controller, Problem, load_problem
 from drsmpc_ros.cli import main
+from drsmpc_ros.problem.file import dump_problem
 from drsmpc_ros.sim.run import simulate
 
 DATA = Path(__file__).parent / "data"
@@ -77,3 +78,10 @@ def cli_error(capsys, *arguments):
     assert out == ""
     assert err.count("\n") == 1
     return err
+
+
+def saved(problem, folder):
+    """The path of a file that holds the problem."""
+    path = folder / "problem.yaml"
+    path.write_text(dump_problem(problem), "utf-8")
+    return str(path)

@@ -8,6 +8,7 @@ from drsmpc_ros.analysis.recording import Recording, rounding
 from drsmpc_ros.analysis.summary import Summary
 from drsmpc_ros.control.audit import MIN_RESIDUALS
 from drsmpc_ros.control.design import make_design
+from drsmpc_ros.control.linalg import root
 from drsmpc_ros.errors import BagError, ProblemError
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.values import Array
@@ -118,12 +119,15 @@ def _model_warnings(recording: Recording, white: Array) -> list[str]:
 def _noise_block(problem: Problem, mean: Array, covariance: Array) -> Summary:
     """The section ``noise`` that gives these moments once the file is discretised."""
     undo = np.linalg.pinv(problem.input_map)
-    covariance = undo @ covariance @ undo.T
+    factor, size = root(covariance) @ undo.T, np.abs(undo) @ np.sqrt(np.diag(covariance))
+    # What cancels to rounding on the way back to continuous time was zero there.
+    present = np.linalg.norm(factor, axis=0) > 1e-6 * size
+    covariance, mean = (factor * present).T @ (factor * present), undo @ mean
     # A slightly larger diagonal keeps a singular covariance semidefinite through the rounding.
-    covariance = (covariance + covariance.T) / 2 + 1e-5 * problem.n * np.diag(np.diag(covariance))
+    covariance = covariance + 1e-5 * problem.n * np.diag(np.diag(covariance))
     rounded = np.vectorize(lambda value: float(f"{value:.6g}") + 0.0)
     block = {"covariance": rounded(covariance).tolist()}
-    return block | {"mean": rounded(undo @ mean).tolist()} if mean.any() else block
+    return block | {"mean": rounded(mean).tolist()} if mean.any() else block
 
 
 def _feasibility(problem: Problem, block: Summary) -> Summary:

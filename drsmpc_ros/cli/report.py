@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> Summary:
 
 def show(summary: Summary) -> None:
     text.say(
-        f"{summary['problem']}: {summary['steps']} ticks in {summary['duration']:.5g} s of plant time",
+        "{problem}: {steps} ticks in {duration:.5g} s of plant time".format(**summary),
         wording.settings(summary),
         "",
         summary["verdict"],

@@ -75,6 +75,7 @@ class ControlLoop:
         for timer in self._timers:
             self._node.destroy_timer(timer)
         self._outputs.flush()
+        self._report()
 
     def report_if_due(self) -> None:
         if self._outputs.diagnostics_due():

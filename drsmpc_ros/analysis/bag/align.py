@@ -61,6 +61,7 @@ class _Timeline:
         )
         order = _first_of_each(self._times_by_arrival)
         self.times, self.states = self._times_by_arrival[order], states[order]
+        self.spacing = int(np.median(np.diff(self.times))) if len(self.times) > 1 else dt
 
     def place(self, answers: Stream) -> np.ndarray:
         """For each command or status, the time of the state that it answers."""
@@ -72,8 +73,10 @@ class _Timeline:
         before = np.searchsorted(self._arrivals, answers.arrival, side="right") - 1
         newest = np.maximum.accumulate(self._times_by_arrival)
         lag = answers.arrival - self._arrivals[before.clip(min=0)]
-        ticks = np.where(before >= 0, (lag + self._dt // 10) // self._dt, lag // self._dt)
-        return newest[before.clip(min=0)] + ticks * self._dt
+        period = min(self._dt, self.spacing)
+        times = newest[before.clip(min=0)] + (lag + period // 10) // period * period
+        match = nearest(self.times, times, period / 4)
+        return np.where(match >= 0, self.times[match], times)
 
     def _find_restarts(self, stamps: np.ndarray, arrivals: np.ndarray) -> None:
         """Stamps that fall back and stay back start a new stretch, placed after the last."""
@@ -116,8 +119,7 @@ def align(streams: Streams, problem: Problem) -> Ticks:
     now, source = times[answered], source[answered]
 
     # A neighbour of the state that is due must not pass for it.
-    spacing = np.median(np.diff(line.times)) if len(line.times) > 1 else dt
-    following = nearest(line.times, now + dt, min(dt / 4, spacing / 2))
+    following = nearest(line.times, now + dt, min(dt / 4, line.spacing / 2))
     # Without a command of its own, a tick may have held the last one or got one that the bag lacks.
     acting = nearest(times, now - problem.input_delay * dt, dt / 3)
     held = np.vstack([problem.rest_input, inputs])

@@ -1,0 +1,51 @@
+"""Bags as other tools would write them, made with rosbags from simulated runs."""
+
+import numpy as np
+from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
+
+from drsmpc_ros.analysis.bag.types import typestore
+from drsmpc_ros.problem.file import dump_problem
+from drsmpc_ros.problem.signals import ARRAY, COMMAND, JOINT_STATE, STATE, STRING
+
+TYPES = typestore()
+START = 1_700_000_000 * 10**9
+
+
+def message(kind, vector, stamp=0):
+    make, vector = TYPES.types, np.array(vector, dtype=float)
+    time = make["builtin_interfaces/msg/Time"](*divmod(int(stamp), 10**9))
+    header = make["std_msgs/msg/Header"](time, "")
+    if kind == ARRAY:
+        return make[kind](make["std_msgs/msg/MultiArrayLayout"]([], 0), vector)
+    if kind == JOINT_STATE:
+        position, velocity = (np.array([7.0, value]) for value in vector)
+        return make[kind](header, ["other", "rail"], position, velocity, np.zeros(0))
+    return make[kind](header, vector)
+
+
+def entries(run, problem=None, *, state=STATE, command=COMMAND, stamped=True, prefix=""):
+    """(topic, time of arrival, message) for a run, with some latency and jitter."""
+    rng = np.random.default_rng(0)
+    result = (
+        []
+        if problem is None
+        else [(f"{prefix}/problem", START - 1, TYPES.types[STRING](dump_problem(problem)))]
+    )
+    for time, x, u in zip(run.time, run.x, run.u, strict=True):
+        stamp = START + round(time * 1e9)
+        arrival = stamp + int(rng.integers(10**6))
+        result.append((f"{prefix}/state", arrival, message(state, x, stamp * stamped)))
+        result.append((f"{prefix}/command", arrival + 10**6, message(command, u, stamp * stamped)))
+    return result
+
+
+def write(path, content, storage="MCAP", compression="NONE"):
+    writer = Writer(path, version=8, storage_plugin=StoragePlugin[storage])
+    writer.set_compression(CompressionMode[compression], CompressionFormat.ZSTD)
+    connections = {}
+    with writer:
+        for topic, time, item in sorted(content, key=lambda entry: entry[1]):
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, item.__msgtype__, typestore=TYPES)
+            writer.write(connections[topic], time, TYPES.serialize_cdr(item, item.__msgtype__))
+    return path

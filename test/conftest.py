@@ -1,0 +1,16 @@
+import os
+from contextlib import ExitStack
+from tempfile import TemporaryDirectory
+
+from drsmpc_ros.nodes.isolation import private_domain
+
+
+def pytest_configure(config):
+    """No test's traffic leaves this machine or meets anything else on it.
+
+    This is no fixture, because launch tests do not use those.
+    """
+    stack = ExitStack()
+    config.add_cleanup(stack.close)
+    logs = stack.enter_context(TemporaryDirectory())
+    os.environ.update(stack.enter_context(private_domain()), ROS_LOG_DIR=logs)
