@@ -1,0 +1,60 @@
+"""`drsmpc report` on a bag of a million messages, against one of a tenth the size."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import psutil
+
+from benchmark.common import table
+from drsmpc_ros.analysis.bag.reader import Bag
+from drsmpc_ros.analysis.bag.types import typestore
+from drsmpc_ros.analysis.bag.writer import BagWriter
+from drsmpc_ros.cli.demo import executables
+from drsmpc_ros.problem.signals import stamp_of
+
+
+def repeat(source: Path, target: Path, messages: int) -> None:
+    """A bag that plays the ticks of a recorded demo over and over."""
+    types = typestore()
+    with Bag(source) as bag, BagWriter(target) as writer:
+        channels = {name: writer.add_topic(name, topic.kind) for name, topic in bag.topics.items()}
+
+        def write(name: str, arrival: int, message: object) -> None:
+            writer.write(
+                channels[name], arrival, bytes(types.serialize_cdr(message, channels[name].msgtype))
+            )
+
+        write(*next(bag.messages(["/problem"])))
+        loop = [
+            m for m in bag.messages(["/state", "/command", "/status"]) if not m[2].header.frame_id
+        ]
+        stamps = [stamp_of(message) for *_, message in loop]
+        period = round((max(stamps) - min(stamps)) / 1e9) + 1
+        for i in range(messages):
+            lap, index = divmod(i, len(loop))
+            name, arrival, message = loop[index]
+            write(name, arrival + lap * period * 10**9, message)
+            message.header.stamp.sec += period
+
+
+def main() -> None:
+    rows, drsmpc = [], [sys.executable, str(executables() / "drsmpc")]
+    with TemporaryDirectory() as folder:
+        seed = Path(folder, "seed")
+        subprocess.run([*drsmpc, "demo", "--record", seed], check=True, stdout=subprocess.DEVNULL)
+        for messages in (10**5, 10**6):
+            bag = Path(folder, str(messages))
+            repeat(seed, bag, messages)
+            start, peak = time.perf_counter(), 0
+            with psutil.Popen([*drsmpc, "report", bag], stdout=subprocess.DEVNULL) as process:
+                while process.poll() is None:
+                    peak = max(peak, process.memory_info().rss)
+                    time.sleep(0.02)
+            if process.returncode:
+                raise RuntimeError("the report failed")
+            size = next(bag.glob("*.mcap")).stat().st_size
+            rows.append([messages, size / 1e6, time.perf_counter() - start, peak / 1e6])
+    table("`drsmpc report`", ["messages", "bag (MB)", "time (s)", "peak memory (MB)"], rows)

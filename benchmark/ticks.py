@@ -1,0 +1,114 @@
+"""Whole ticks, side by side on the same recorded closed-loop states."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import daqp
+import numpy as np
+
+from benchmark.common import table, timed
+from benchmark.nominal import nominal_mpc
+from drsmpc_ros import Controller, load_problem
+from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS
+from drsmpc_ros.problem.values import Array
+from drsmpc_ros.sim.run import simulate
+
+RUNS, STEPS = 20, 100
+FLOOR, WARM_FLOOR = "two bare `daqp.solve`", "two bare warm `daqp.Model`"
+# The (upper, lower) bounds of a tick's QPs.
+Posed = list[tuple[Array, Array]]
+
+
+def posed_problems(controller: Controller, states: Array) -> list[Posed]:
+    controller.reset()
+    ticks = []
+    for k, x in enumerate(states):
+        controller.step(x)
+        planners: Any = [controller._fresh, controller._carried][: 1 + (k > 0)]
+        ticks.append([(p._movable[1].copy(), p._movable[0].copy()) for p in planners])
+    return ticks
+
+
+def floors(controller: Controller) -> dict[str, Callable[[Posed], None]]:
+    """The solver alone, on data prepared beforehand: called afresh, and with warm workspaces."""
+    qp = controller._qp
+    size = qp.prediction.size
+    H, f, M = np.eye(size), np.zeros(size), qp.rows[: qp.movable, :size].copy()
+    sense, loose = np.zeros(len(M), dtype=np.intc), np.ones(len(M))
+    models = [daqp.Model(), daqp.Model()]
+    for model in models:
+        model.setup(H, f, M, loose, -loose)
+
+    def cold(posed: Posed) -> None:
+        for upper, lower in posed:
+            daqp.solve(H, f, M, upper, lower, sense)
+
+    def warm(posed: Posed) -> None:
+        for model, (upper, lower) in zip(models, posed, strict=False):
+            model.update(None, None, None, upper, lower)
+            if model.solve()[2] != 1:
+                model.update(sense=sense)
+
+    return {FLOOR: cold, WARM_FLOOR: warm}
+
+
+def measure(name: str) -> tuple[dict[str, Array], np.ndarray]:
+    """Each contender's times, and on which ticks a constraint was active."""
+    problem = load_problem(name).with_options("simulation", steps=STEPS)
+    ours = {solver: Controller(problem, solver=solver) for solver in CONTROLLER_OPTIONS["solver"]}
+    bare, nominal = floors(ours["daqp"]), nominal_mpc(problem)
+    times, active = defaultdict(list), []
+    for run in range(RUNS):
+        states = simulate(ours["daqp"], 0, run).x
+        posed = posed_problems(ours["daqp"], states)
+        active += [any(up.min() < 0 or low.max() > 0 for up, low in tick) for tick in posed]
+        for label, call in bare.items():
+            times[label] += timed(call, posed)
+        for solver, controller in ours.items():
+            controller.reset()
+            times[f"`{solver}`"] += timed(controller.step, states)
+        times["do-mpc (nominal MPC)"] += timed(nominal(), states)
+    return {label: np.array(values) for label, values in times.items()}, np.array(active)
+
+
+def main() -> None:
+    ratios = []
+    for name in ("buck_boost", "two_mass", "quadcopter"):
+        times, active = measure(name)
+        table(
+            f"`{name}`: µs a tick; {active.sum()} ticks active, {(~active).sum()} inactive",
+            ["contender", "active: median", "99 %", "max", "inactive: median", "99 %", "max"],
+            (
+                [
+                    label,
+                    *(
+                        p
+                        for kind in (active, ~active)
+                        for p in np.percentile(t[kind], [50, 99, 100])
+                    ),
+                ]
+                for label, t in times.items()
+            ),
+        )
+        overall = {label: np.median(t) for label, t in times.items()}
+        busy = {label: np.median(t[active]) for label, t in times.items()}
+        ratios.append(
+            [
+                name,
+                overall["`socp`"] / overall["`daqp`"],
+                busy["`socp`"] / busy["`daqp`"],
+                busy["`osqp`"] / busy["`daqp`"],
+                busy["`daqp`"] / busy[FLOOR],
+                busy["`daqp`"] / busy[WARM_FLOOR],
+            ]
+        )
+    header = [
+        "plant",
+        "socp / daqp",
+        "active: socp / daqp",
+        "osqp / daqp",
+        "daqp / floor",
+        "daqp / warm floor",
+    ]
+    table("Ratios of medians", header, ratios)
