@@ -14,7 +14,7 @@ from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS
 from drsmpc_ros.problem.values import Array
 from drsmpc_ros.sim.run import simulate
 
-RUNS, STEPS = 20, 100
+RUNS, STEPS, PASSES = 20, 100, 10
 FLOOR, WARM_FLOOR = "two bare `daqp.solve`", "two bare warm `daqp.Model`"
 # The (upper, lower) bounds of a tick's QPs.
 Posed = list[tuple[Array, Array]]
@@ -54,7 +54,7 @@ def floors(controller: Controller) -> dict[str, Callable[[Posed], None]]:
 
 
 def measure(name: str) -> tuple[dict[str, Array], np.ndarray]:
-    """Each contender's times, and on which ticks a constraint was active."""
+    """Each contender's times as ticks × passes, and on which ticks a constraint was active."""
     problem = load_problem(name).with_options("simulation", steps=STEPS)
     ours = {solver: Controller(problem, solver=solver) for solver in CONTROLLER_OPTIONS["solver"]}
     bare, nominal = floors(ours["daqp"]), nominal_mpc(problem)
@@ -63,13 +63,19 @@ def measure(name: str) -> tuple[dict[str, Array], np.ndarray]:
         states = simulate(ours["daqp"], 0, run).x
         posed = posed_problems(ours["daqp"], states)
         active += [any(up.min() < 0 or low.max() > 0 for up, low in tick) for tick in posed]
-        for label, call in bare.items():
-            times[label] += timed(call, posed)
-        for solver, controller in ours.items():
-            controller.reset()
-            times[f"`{solver}`"] += timed(controller.step, states)
-        times["do-mpc (nominal MPC)"] += timed(nominal(), states)
-    return {label: np.array(values) for label, values in times.items()}, np.array(active)
+        passes = defaultdict(list)
+        # The quick contenders take turns several times, so that they meet the same machine load.
+        for turn in range(PASSES):
+            for label, call in bare.items():
+                passes[label].append(timed(call, posed))
+            for solver, controller in ours.items():
+                if solver == "daqp" or turn == PASSES - 1:
+                    controller.reset()
+                    passes[f"`{solver}`"].append(timed(controller.step, states))
+        passes["do-mpc (nominal MPC)"].append(timed(nominal(), states))
+        for label, measured in passes.items():
+            times[label].append(np.transpose(measured))
+    return {label: np.vstack(values) for label, values in times.items()}, np.array(active)
 
 
 def main() -> None:

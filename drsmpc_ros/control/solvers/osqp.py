@@ -30,10 +30,10 @@ class Osqp:
             -np.ones(count),
             np.ones(count),
             rho=_RHO,
-            eps_abs=1e-4,
-            eps_rel=1e-4,
+            eps_abs=1e-3,
+            eps_rel=1e-3,
             eps_prim_inf=1e-7,
-            max_iter=2000,
+            max_iter=200,
             adaptive_rho_interval=50,
             verbose=False,
         )
