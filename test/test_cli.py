@@ -157,3 +157,19 @@ def test_odd_problems_give_text_json_and_figures(command, case, tmp_path, capsys
 )
 def test_a_mistake_is_one_line_and_status_2(arguments, message, capsys):
     assert message in cli_error(capsys, *arguments)
+
+
+@pytest.mark.parametrize("terminal", ["paper", "tracking"])
+def test_feasible_sets_with_very_short_edges_nest(terminal):
+    problem = plant("buck_boost")
+    problem = problem.replace(
+        noise_covariance=0.03,
+        constraints=problem.stated["constraints"][:2],
+        saturation={"min": -0.2, "max": 0.2},
+    )
+    variants = (
+        problem.with_options("controller", tightening=name, terminal=terminal)
+        for name in ("boole", "exact", "gaussian")
+    )
+    boole, exact, gaussian = (area(feasible_set(make_design(p), Slice.of(p))) for p in variants)
+    assert 0 < boole < exact < gaussian < 24

@@ -130,20 +130,24 @@ def feasible_set(design: Design, view: Slice) -> Array:
                 return result.x[:count] if result.status == 0 else None
         raise DrsmpcError(f"the feasible set could not be computed: {result.message}")
 
-    def between(start: Array, end: Array) -> list[Array]:
+    def between(start: Array, end: Array, after: float, before: float) -> list[Array]:
+        """The vertices between two, which are the furthest at the angles given."""
         normal = np.array([end[1] - start[1], start[0] - end[0]])
         length = np.linalg.norm(normal)
-        point = furthest(normal / length) if length > 1e-7 else None
-        if point is None or normal @ (point - start) < 1e-7 * length:
+        angle = after + (math.atan2(normal[1], normal[0]) - after) % math.tau
+        # An edge that faces any other way is an LP's rounding.
+        point = furthest(normal / length) if length > 1e-6 and after < angle < before else None
+        if point is None or normal @ (point - start) < 1e-6 * length:
             return []
-        return [*between(start, point), point, *between(point, end)]
+        return [*between(start, point, after, angle), point, *between(point, end, angle, before)]
 
-    left, right = (furthest(sign * np.array([1.0, 0.01][:count])) for sign in (-1, 1))
+    left, right = (furthest(sign * np.eye(count)[0]) for sign in (-1, 1))
     if left is None or right is None:
         return np.zeros((0, count))
     if count == 1:
         return view.low + size * np.array([left, right])
-    return view.low + size * np.array([left, *between(left, right), right, *between(right, left)])
+    below, above = between(left, right, -math.pi, 0), between(right, left, 0, math.pi)
+    return view.low + size * np.array([left, *below, right, *above])
 
 
 def area(vertices: Array) -> float:

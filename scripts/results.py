@@ -1,0 +1,166 @@
+"""Measure the tables and figures of docs/results.md anew, and write them into it."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from drsmpc_ros import EmptySetError, Problem, load_problem
+from drsmpc_ros.analysis import figures
+from drsmpc_ros.analysis.compare import compare
+from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
+from drsmpc_ros.analysis.summary import summarize_study
+from drsmpc_ros.control.design import make_design
+from drsmpc_ros.control.loop import close_loop
+from drsmpc_ros.problem.settings import NOISE_LAWS
+from drsmpc_ros.sim.montecarlo import monte_carlo
+
+DOCS = Path(__file__).parents[1] / "docs"
+RUNS = 1000
+METHODS = ("gaussian", "exact", "boole")
+BUCK, MASSES = load_problem("buck_boost"), load_problem("two_mass")
+Rows = Iterator[Sequence[object]]
+
+
+def using(problem: Problem, **options: str) -> Problem:
+    return problem.with_options("controller", **options)
+
+
+def worst_steps(problem: Problem) -> list[object]:
+    """By constraint, the violating runs at the worst step; then the runs with recovery."""
+    tally = monte_carlo(problem, RUNS).tally
+    return [*tally.violations.max(axis=0), tally.runs_with_recovery]
+
+
+def printed() -> Rows:
+    yield "Example", "Noise figure", "Input std allowed", "Read as a variance", "Read as a std"
+    for problem, figure in ((BUCK, 0.03), (MASSES, 0.07)):
+        limit = problem.constraints[-1]
+        stds = (close_loop(problem.replace(noise_std=std)).std[-1] for std in (figure**0.5, figure))
+        yield (
+            f"`{problem.name}`",
+            figure,
+            f"{limit.max * limit.risk**0.5:.3g}",
+            *(f"{std:.3g}" for std in stds),
+        )
+
+
+def areas() -> Rows:
+    yield "Noise", "`terminal`", *(f"`{method}`" for method in METHODS), "exact / boole"
+    untightened = BUCK.replace(
+        noise_covariance=0.03,
+        constraints=BUCK.stated["constraints"][:2],
+        saturation={"min": -0.2, "max": 0.2},
+    )
+    for label, problem, terminals in (
+        ("std 0.03", BUCK, ("paper", "invariant", "tracking")),
+        ("std 0.0232", BUCK.replace(noise_std=0.0232), ("paper", "tracking")),
+        ("variance 0.03, input not tightened", untightened, ("paper", "tracking")),
+    ):
+        for terminal in terminals:
+            found = []
+            for method in METHODS:
+                try:
+                    design = make_design(using(problem, terminal=terminal, tightening=method))
+                    found.append(area(feasible_set(design, Slice.of(problem))))
+                except EmptySetError:
+                    found.append(0.0)
+            ratio = f"{found[1] / found[2]:.2f}" if found[2] else "–"
+            yield label, f"`{terminal}`", *(f"{a:.2f}" if a else "empty" for a in found), ratio
+
+
+def violations() -> Rows:
+    yield "`tightening`", "Paper", "`terminal`", "v1", "v2", "force", "Runs with recovery"
+    for method, in_paper in zip(METHODS, (462, 149, 28), strict=True):
+        for terminal in ("paper", "tracking"):
+            try:
+                counts = worst_steps(using(MASSES, terminal=terminal, tightening=method))
+            except EmptySetError:
+                counts = ["empty"] * 3 + ["–"]
+            yield f"`{method}`", in_paper, f"`{terminal}`", *counts
+
+
+def laws() -> Rows:
+    yield (
+        "Noise",
+        "`exact`, `binary`",
+        "`exact`, `indirect`",
+        "`gaussian`, `binary`",
+        "`gaussian`, `indirect`",
+    )
+    for law in NOISE_LAWS:
+        problem = MASSES.with_options("simulation", noise=law)
+        cells = [
+            worst_steps(using(problem, tightening=method, initialization=initialization))[:3]
+            for method in ("exact", "gaussian")
+            for initialization in ("binary", "indirect")
+        ]
+        yield f"`{law}`", *(" / ".join(map(str, cell)) for cell in cells)
+
+
+def against_a_bound() -> Rows:
+    yield "Plant", "`exact`, `binary`", "`exact`, `indirect`", "`gaussian`, `indirect`"
+    chance = 0.095
+    noise = {"noise": "two_point", "skew": (1 - 2 * chance) / np.sqrt(chance * (1 - chance))}
+    for a in (0, 0.9):
+        problem = Problem(
+            A=a,
+            B=1,
+            Q=1,
+            R=1e-3,
+            dt=1,
+            horizon=5,
+            noise_std=0.1,
+            constraints=[{"state": "x1", "max": 1, "risk": 0.1}],
+            reference=[5],
+            simulation=noise,
+        )
+        modes = (("exact", "binary"), ("exact", "indirect"), ("gaussian", "indirect"))
+        studies = (
+            monte_carlo(using(problem, tightening=t, initialization=i), RUNS) for t, i in modes
+        )
+        yield (
+            f"x⁺ = {a} x + u + w",
+            *(f"{summarize_study(s)['constraints'][0]['rate']:.1%}" for s in studies),
+        )
+
+
+def costs() -> Rows:
+    yield "Plant", "tr(S W)", "`terminal: paper`", "`terminal: tracking`"
+    for problem in (BUCK, MASSES):
+        long = problem.with_options("simulation", steps=5000)
+        found = [
+            summarize_study(monte_carlo(using(long, terminal=terminal), 100))["cost"]
+            for terminal in ("paper", "tracking")
+        ]
+        yield (
+            f"`{problem.name}`",
+            f"{found[0]['bound']:.4g}",
+            *(f"{cost['ratio']:.3f}" for cost in found),
+        )
+
+
+def main() -> None:
+    page = DOCS / "results.md"
+    text = page.read_text("utf-8")
+    for measure in (printed, areas, violations, laws, against_a_bound, costs):
+        header, *rows = measure()
+        lines = [
+            f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows)
+        ]
+        print(*lines, sep="")
+        marker = f"<!-- {measure.__name__} -->\n"
+        text = re.sub(rf"{marker}\n?(\|.*\n)*", marker + "\n" + "".join(lines), text)
+    page.write_text(text, "utf-8")
+
+    masses = compare(MASSES.with_options("simulation", steps=120), RUNS)
+    (DOCS / "violations.png").write_bytes(figures.violations(masses.studies))
+    (DOCS / "trajectories.png").write_bytes(figures.fans(masses.studies))
+    (DOCS / "feasible_sets.png").write_bytes(
+        figures.feasible_sets(compare(BUCK.replace(noise_std=0.0232), 1))
+    )
+
+
+if __name__ == "__main__":
+    main()
