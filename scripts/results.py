@@ -100,12 +100,11 @@ def laws() -> Rows:
 
 
 def against_a_bound() -> Rows:
-    yield "Plant", "`exact`, `binary`", "`exact`, `indirect`", "`gaussian`, `indirect`"
-    chance = 0.095
-    noise = {"noise": "two_point", "skew": (1 - 2 * chance) / np.sqrt(chance * (1 - chance))}
-    for a in (0, 0.9):
+    modes = (("exact", "binary"), ("exact", "indirect"), ("gaussian", "indirect"))
+    yield "Chance of the high value", *(f"`{method}`, `{start}`" for method, start in modes)
+    for chance in (0.095, 0.35):
         problem = Problem(
-            A=a,
+            A=0.9,
             B=1,
             Q=1,
             R=1e-3,
@@ -114,14 +113,16 @@ def against_a_bound() -> Rows:
             noise_std=0.1,
             constraints=[{"state": "x1", "max": 1, "risk": 0.1}],
             reference=[5],
-            simulation=noise,
+            simulation={
+                "noise": "two_point",
+                "skew": (1 - 2 * chance) / np.sqrt(chance * (1 - chance)),
+            },
         )
-        modes = (("exact", "binary"), ("exact", "indirect"), ("gaussian", "indirect"))
         studies = (
             monte_carlo(using(problem, tightening=t, initialization=i), RUNS) for t, i in modes
         )
         yield (
-            f"x⁺ = {a} x + u + w",
+            f"{chance:.1%}",
             *(f"{summarize_study(s)['constraints'][0]['rate']:.1%}" for s in studies),
         )
 

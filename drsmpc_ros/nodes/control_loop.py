@@ -149,7 +149,9 @@ class ControlLoop:
         if self._supervisor.timed_out:
             level, timeout = "ERROR", self._settings.state_timeout
             summary = f"no usable state for {timeout:g} s; sending the safe command"
-            self._log("error", "timeout", f"{summary}. {self._explain_silence()}")
+            # Before the first state, silence is only a matter of who was started first.
+            severity = "error" if self._supervisor.stamp else "warning"
+            self._log(severity, f"timeout {severity}", f"{summary}. {self._explain_silence()}")
         self._outputs.diagnostics(level, summary, values)
 
     def _explain_silence(self) -> str:

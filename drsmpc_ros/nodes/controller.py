@@ -1,5 +1,7 @@
 """The controller node: its parameters and its lifecycle."""
 
+import traceback
+from collections.abc import Callable
 from typing import Any
 
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
@@ -61,6 +63,23 @@ PARAMETERS = {
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 
 
+def _transition(action: Callable[[Any, Any], None]) -> Callable[[Any, Any], Any]:
+    """Gives a lifecycle callback its return code. rclpy would swallow an exception unlogged."""
+
+    def callback(node: Any, state: Any) -> Any:
+        try:
+            action(node, state)
+        except DrsmpcError as error:
+            node.get_logger().error(str(error))
+            return FAILURE
+        except Exception:
+            node.get_logger().error(traceback.format_exc())
+            return TransitionCallbackReturn.ERROR
+        return SUCCESS
+
+    return callback
+
+
 class ControllerNode(LifecycleNode):
     """Configuring designs the controller. While the node is active, a `ControlLoop` runs it."""
 
@@ -71,20 +90,17 @@ class ControllerNode(LifecycleNode):
         self._loop: ControlLoop | None = None
         steady_timer(self, WAKE_PERIOD, self._wake)
 
-    def on_configure(self, state: Any) -> Any:
-        try:
-            self._settings = settings = self._table.read(required="problem")
-            problem = load_problem(settings.problem)
-            if settings.joints is not None:
-                problem = problem.replace(joints=settings.joints)
-            if settings.state_timeout is None:
-                settings.state_timeout = DEFAULT_TIMEOUT_TICKS * problem.dt
-            settings.safe_command = read_safe_command(problem, settings.safe_command)
-            options = {name: getattr(settings, name) for name in CONTROLLER_OPTIONS}
-            self._controller = Controller(problem, **options)
-        except DrsmpcError as error:
-            self.get_logger().error(str(error))
-            return FAILURE
+    @_transition
+    def on_configure(self, state: Any) -> None:
+        self._settings = settings = self._table.read(required="problem")
+        problem = load_problem(settings.problem)
+        if settings.joints is not None:
+            problem = problem.replace(joints=settings.joints)
+        if settings.state_timeout is None:
+            settings.state_timeout = DEFAULT_TIMEOUT_TICKS * problem.dt
+        settings.safe_command = read_safe_command(problem, settings.safe_command)
+        options = {name: getattr(settings, name) for name in CONTROLLER_OPTIONS}
+        self._controller = Controller(problem, **options)
         problem = self._controller.problem
         self._audit = Audit(close_loop(problem))
         self._table.locked = True
@@ -92,27 +108,34 @@ class ControllerNode(LifecycleNode):
         self._problem_publisher = self.create_publisher(String, "problem", LATCHED)
         self._problem_publisher.publish(String(data=dump_problem(problem)))
         self.get_logger().info(f"configured {problem!r}")
-        return SUCCESS
 
-    def on_activate(self, state: Any) -> Any:
+    @_transition
+    def on_activate(self, state: Any) -> None:
         assert self._outputs is not None
         self._loop = ControlLoop(self, self._controller, self._audit, self._outputs, self._settings)
         self.get_logger().info("active")
-        return SUCCESS
 
-    def on_deactivate(self, state: Any) -> Any:
+    @_transition
+    def on_deactivate(self, state: Any) -> None:
         self.stop()
-        return SUCCESS
 
-    def on_cleanup(self, state: Any) -> Any:
+    @_transition
+    def on_cleanup(self, state: Any) -> None:
         self.stop()
         if self._outputs is not None:
             self._outputs.close()
             self.destroy_publisher(self._problem_publisher)
         self._outputs, self._table.locked = None, False
-        return SUCCESS
 
     on_shutdown = on_error = on_cleanup
+
+    def _LifecycleNodeMixin__change_state(self, transition_id: int) -> Any:
+        """Before Kilted, rclpy lets a request for an impossible transition end the process."""
+        try:
+            return super()._LifecycleNodeMixin__change_state(transition_id)
+        except RuntimeError as error:
+            self.get_logger().error(f"refused transition {transition_id}: {error}")
+            return FAILURE
 
     def stop(self) -> None:
         """If the loop is running, end it with the safe command."""

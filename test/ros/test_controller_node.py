@@ -69,6 +69,7 @@ def test_the_lifecycle(rig, tmp_path):
     assert loop.commands == []
 
     assert change("ACTIVATE")
+    assert not change("ACTIVATE")
     loop.connect()
     assert loop.ask([0, 0])[0].u[0] > 0
     assert change("DEACTIVATE")

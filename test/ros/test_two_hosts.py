@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+import time
 
 import pytest
 
@@ -29,6 +30,8 @@ def hosts():
             ip(f"-n {name} address add 10.77.0.{number}/24 dev wire")
             ip(f"-n {name} link set lo up")
             ip(f"-n {name} link set wire up")
+        # DDS looks at the interfaces once, and passes over one whose carrier is not up yet.
+        time.sleep(1.5)
         yield names
     finally:
         for name in names:

@@ -41,12 +41,12 @@ class Osqp:
     def solve(self, lower: Array, upper: Array, y: Array) -> float:
         self._solver.update(l=lower, u=upper)
         result = self._solver.solve(raise_error=False)
-        status = result.info.status_val
+        status = result.info.status
         square = inf
-        if status != osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE:
+        if status != "primal infeasible":
             active = np.concatenate([result.y > 1e-9, result.y < -1e-9])
             square = self._polish(np.concatenate([-upper, lower]), active, y)
-        if square == inf or status != osqp.SolverStatus.OSQP_SOLVED:
+        if square == inf or status != "solved":
             self.reset()
         return square
 
