@@ -14,7 +14,7 @@ from drsmpc_ros.control.supervisor import Supervisor
 from drsmpc_ros.errors import DrsmpcError, StateError
 from drsmpc_ros.msg import State
 from drsmpc_ros.nodes.outputs import Outputs
-from drsmpc_ros.nodes.topics import best_effort, reliable
+from drsmpc_ros.nodes.topics import best_effort, reliable, subscription
 from drsmpc_ros.problem import signals
 
 STATE_TYPES = {
@@ -56,10 +56,10 @@ class ControlLoop:
         state_type, kind = STATE_TYPES[settings.state_type]
         self._read_state = signals.vector_reader(kind, controller.problem)
         self._subscriptions = [
-            node.create_subscription(state_type, "state", self._on_state, best_effort(1)),
+            subscription(node, state_type, "state", self._on_state, best_effort(1)),
             # A setpoint is sent once, so it is taken reliably from whoever offers that.
-            node.create_subscription(State, "reference", self._on_reference, best_effort(1)),
-            node.create_subscription(State, "reference", self._on_reference, reliable(1)),
+            subscription(node, State, "reference", self._on_reference, best_effort(1)),
+            subscription(node, State, "reference", self._on_reference, reliable(1)),
         ]
         self._timers = []
         if self._periodic:
@@ -70,8 +70,8 @@ class ControlLoop:
 
     def close(self) -> None:
         self._outputs.safe_command()
-        for subscription in self._subscriptions:
-            self._node.destroy_subscription(subscription)
+        for listener in self._subscriptions:
+            self._node.destroy_subscription(listener)
         for timer in self._timers:
             self._node.destroy_timer(timer)
         self._outputs.flush()

@@ -18,7 +18,7 @@ from drsmpc_ros.nodes import parameters as p
 from drsmpc_ros.nodes.control_loop import STATE_TYPES, ControlLoop
 from drsmpc_ros.nodes.outputs import COMMAND_TYPES, Outputs
 from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
-from drsmpc_ros.nodes.topics import LATCHED
+from drsmpc_ros.nodes.topics import LATCHED, publisher
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.file import dump_problem, load_problem
 from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS
@@ -105,7 +105,7 @@ class ControllerNode(LifecycleNode):
         self._audit = Audit(close_loop(problem))
         self._table.locked = True
         self._outputs = Outputs(self, problem.name, settings.command_type, settings.safe_command)
-        self._problem_publisher = self.create_publisher(String, "problem", LATCHED)
+        self._problem_publisher = publisher(self, String, "problem", LATCHED)
         self._problem_publisher.publish(String(data=dump_problem(problem)))
         self.get_logger().info(f"configured {problem!r}")
 

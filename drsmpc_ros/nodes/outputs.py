@@ -12,7 +12,7 @@ from std_msgs.msg import Float64MultiArray
 from drsmpc_ros.control.steady import Target
 from drsmpc_ros.control.step import Step
 from drsmpc_ros.msg import Command, Status
-from drsmpc_ros.nodes.topics import reliable, to_stamp
+from drsmpc_ros.nodes.topics import publisher, reliable, to_stamp
 from drsmpc_ros.problem.signals import SAFE
 from drsmpc_ros.problem.values import Array
 
@@ -31,9 +31,9 @@ class Outputs:
         self._stamped = command_type == "command"
         # Messages are built once and filled in: building one takes longer than a tick.
         self._command, self._status = COMMAND_TYPES[command_type](), Status()
-        self._commands = node.create_publisher(COMMAND_TYPES[command_type], "command", reliable(10))
-        self._statuses = node.create_publisher(Status, "status", reliable(100))
-        self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", reliable(10))
+        self._commands = publisher(node, COMMAND_TYPES[command_type], "command", reliable(10))
+        self._statuses = publisher(node, Status, "status", reliable(100))
+        self._diagnostics = publisher(node, DiagnosticArray, "/diagnostics", reliable(10))
         self._next_diagnostics = 0.0
 
     def command(self, u: Array, stamp: int, frame_id: str = "") -> None:
@@ -86,5 +86,5 @@ class Outputs:
         self._diagnostics.publish(message)
 
     def close(self) -> None:
-        for publisher in (self._commands, self._statuses, self._diagnostics):
-            self._node.destroy_publisher(publisher)
+        for output in (self._commands, self._statuses, self._diagnostics):
+            self._node.destroy_publisher(output)
