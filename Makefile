@@ -6,15 +6,15 @@ demo:
 	@scripts/env drsmpc demo "$(PROBLEM)" --record "runs/$$(date +%Y-%m-%d_%H-%M-%S)"
 
 test: lint
-	scripts/env pytest
+	scripts/env python -m pytest
 
 lint:
-	scripts/env ruff check
-	scripts/env ruff format --check
-	scripts/env mypy
+	scripts/env python -m ruff check
+	scripts/env python -m ruff format --check
+	scripts/env python -m mypy
 
 soak:
-	scripts/env pytest -m soak -s
+	scripts/env python -m pytest -m soak -s
 
 bench:
 	scripts/env python -m pip install --quiet -r requirements/bench.txt
