@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from drsmpc_ros import Controller, ProblemError, StateError
+from drsmpc_ros import Controller, Problem, ProblemError, StateError
 from drsmpc_ros.control.solvers.daqp import Daqp
 from drsmpc_ros.sim.plant import Plant
 
@@ -96,6 +96,39 @@ def test_recovery_serves_a_start_outside_and_hands_back():
     assert 0 < recovering < 100
     assert (run.status[:recovering] == 2).all() and run.strategy[recovering] == 1
     assert np.abs(run.u[:recovering]).max() <= 0.5
+
+
+def speeding(distance, noise_std):
+    """A mass on its way to a reference, 20 % over its speed limit."""
+    return Problem(
+        A=[[1, 0.1], [0, 1]],
+        B=[0.005, 0.1],
+        Q=1,
+        R=1,
+        dt=0.1,
+        horizon=10,
+        noise_std=noise_std,
+        constraints=[
+            {"state": "x2", "min": -0.5, "max": 0.5, "risk": 0.1},
+            {"input": "u1", "min": -1, "max": 1, "risk": 0.1},
+        ],
+        reference=[distance, 0],
+        simulation={"x0": [0, 0.6]},
+    )
+
+
+@pytest.mark.parametrize("noise_std", [0, 0.01])
+@pytest.mark.parametrize("distance", [100, 10_000])
+def test_a_far_reference_does_not_keep_the_plant_in_recovery(distance, noise_std):
+    run = run_of(speeding(distance, noise_std))
+    assert run.status[0] == 2 and (run.status[5:] == 0).all()
+
+
+def test_recovery_keeps_the_bounds_on_the_way_to_a_far_fixed_target():
+    run = run_of(speeding(10_000, 0.01), terminal="invariant")
+    assert (run.status == 2).all()
+    assert (run.x[:, 1] > 0.5).mean() < 0.1
+    assert run.x[:, 1].mean() > 0.4
 
 
 @pytest.mark.parametrize("solver", ["daqp", "osqp", "clarabel", "socp"])

@@ -22,6 +22,11 @@ def test_cessna_climbs_400_m_without_recovery_in_100_runs():
     assert abs(np.mean([run.x[-1, 3] for run in study.examples])) < 1
 
 
+def test_cessna_regains_its_pitch_limit_before_it_climbs_on():
+    run = run_of(plant("cessna", x0=[0, 0.45, 0, -4000, 0]))
+    assert run.status[0] == 2 and (run.status[10:] == 0).all()
+
+
 def test_building_recovers_and_then_holds_21():
     run = run_of(plant("building"))
     assert run.status[0] == 2 and (run.status[50:] == 0).all()

@@ -9,6 +9,7 @@ from drsmpc_ros.control.planner import HOPELESS
 from drsmpc_ros.control.prediction import Prediction
 from drsmpc_ros.control.solvers.daqp import Daqp
 from drsmpc_ros.control.steady import Target
+from drsmpc_ros.control.waypoint import Waypoints
 from drsmpc_ros.problem.values import Array
 
 # Breaking a bound by some amount costs this many times as much as moving the row that far.
@@ -29,7 +30,7 @@ class Recovery:
     def __init__(self, design: Design) -> None:
         loop, model, tube = design.loop, design.loop.model, design.tube
         horizon = max(loop.problem.horizon, min(_HORIZON, _INPUTS // loop.problem.m))
-        self._model = model
+        self._model, self._waypoints = model, Waypoints(design)
         self.prediction = prediction = Prediction(design, horizon, free=False)
         size, ages = prediction.size, tube.ages(0, horizon)
         # The input bounds are not tightened: every bit of authority is needed here.
@@ -60,7 +61,7 @@ class Recovery:
         prediction = self.prediction
         plan = prediction.blank()
         plan[prediction.nominal] = plan[prediction.measured] = state
-        plan[prediction.target] = target.theta
+        plan[prediction.target] = self._waypoints.towards(target.theta, state)
         values = self._map @ plan[prediction.size :]
         lower, upper = self._lower - values, self._upper - values
         worst = np.maximum(lower, -upper).max(initial=0.0)

@@ -69,7 +69,7 @@ class SteadyStates:
         self.from_eta[:m] = np.linalg.solve(
             triangle[:, :m], np.column_stack([np.eye(m), -triangle[:, m]])
         )
-        if self._least(np.zeros(m), np.eye(m)) is None:
+        if self.least(np.zeros(m), np.eye(m)) is None:
             raise self._conflict()
 
     def nearest(self, reference: Array) -> Target:
@@ -79,7 +79,7 @@ class SteadyStates:
         """
         problem = self._loop.problem
         named = np.flatnonzero(~np.isnan(reference))
-        weight = root(self._weight[np.ix_(named, named)])
+        weight = root(self.weight[np.ix_(named, named)])
         miss = weight @ self.state[named] @ self.from_eta
         miss[:, -1] -= weight @ reference[named]
         point = self.from_eta @ np.append(self._closest(miss[:, :-1], miss[:, -1]), 1.0)
@@ -89,7 +89,7 @@ class SteadyStates:
             for other in (state, problem.rest_state)
         )
         floor = 1e-9 * (np.linalg.norm(weight @ state[named]) + np.sqrt(self._loop.cost_bound))
-        moved = np.linalg.norm(root(self._weight)[:, : problem.n] @ (state - problem.rest_state))
+        moved = np.linalg.norm(root(self.weight)[:, : problem.n] @ (state - problem.rest_state))
         reached, warning = bool(error <= 1e-4 * asked + floor), ""
         if not reached:
             warning = (
@@ -110,7 +110,7 @@ class SteadyStates:
         return ", ".join(f"{self._loop.problem.states[i]} = {shown[i]:.4g}" for i in indices)
 
     @cached_property
-    def _weight(self) -> Array:
+    def weight(self) -> Array:
         """``S``, with a little weight on every state so that none is beyond a reference's say."""
         reach = np.diag(self._loop.reach)
         return self._loop.S + 1e-6 * np.diag(1 / np.where(reach > 0, reach, np.inf))
@@ -122,24 +122,22 @@ class SteadyStates:
         if size < 1e-10:
             M, c, size = np.zeros((1, m)), np.zeros(1), 1.0
         best = -np.linalg.pinv(M, 1e-9) @ c
-        exact = self._least(best, null_space(M, 1e-9))
+        exact = self.least(best, null_space(M, 1e-9))
         if exact is not None:
             return exact
         # Out of reach. The second aim becomes a slight pull, so that one solve does both.
         triangle = triangular(np.vstack([M / size, 1e-4 * np.eye(m)]))
-        home = self._least(np.zeros(m), np.eye(m))
+        home = self.least(np.zeros(m), np.eye(m))
         assert home is not None
         # A reference so far away that rounding hides the bounds is brought closer.
         span = np.abs(self.rows @ self.from_eta[:, :m] @ (best - home) / self._unit).max()
         for share in 1e-2 ** np.arange(10) / max(1.0, span / 1e8):
-            found = self._least(home + share * (best - home), np.linalg.inv(triangle))
+            found = self.least(home + share * (best - home), np.linalg.inv(triangle))
             if found is not None:
                 return found
         return home
 
-    def _least(
-        self, start: Array, directions: Array, rows: list[int] | None = None
-    ) -> Array | None:
+    def least(self, start: Array, directions: Array, rows: list[int] | None = None) -> Array | None:
         """The admissible ``η = start + directions y`` of least ``|y|``, if there is one."""
         keep = slice(None) if rows is None else rows
         unit = self._unit[keep]
@@ -159,7 +157,7 @@ class SteadyStates:
         rows = list(range(len(self.rows)))
         for row in list(rows):
             others = [other for other in rows if other != row]
-            if self._least(np.zeros(problem.m), np.eye(problem.m), others) is None:
+            if self.least(np.zeros(problem.m), np.eye(problem.m), others) is None:
                 rows = others
         places = [c.place for c in problem.constraints] + ["saturation"] * problem.m
         bands = " and ".join(f"[{self.lower[i]:.4g}, {self.upper[i]:.4g}]" for i in rows)
