@@ -83,7 +83,8 @@ class Slice:
     @classmethod
     def of(cls, problem: Problem, axes: tuple[int, ...] | None = None) -> "Slice":
         """By default of the first states with bounds of their own. The box is those bounds."""
-        low, high = np.full(problem.n, -np.inf), np.full(problem.n, np.inf)
+        low: Array = np.full(problem.n, -np.inf)
+        high: Array = np.full(problem.n, np.inf)
         for c in problem.constraints:
             if np.count_nonzero(c.state) == 1 and not c.input.any():
                 i = int(np.flatnonzero(c.state)[0])

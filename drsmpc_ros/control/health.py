@@ -37,7 +37,7 @@ class Health:
         self._pending: list[tuple[Step, bool]] = []
         self._previous: list[Array] = []
         self._violations = np.zeros(len(self._problem.constraints), dtype=int)
-        self._residuals = np.zeros((0, self._problem.n))
+        self._residuals: Array = np.zeros((0, self._problem.n))
 
     def record(self, step: Step, *, consecutive: bool) -> None:
         """``consecutive``: the state came one ``dt`` after that of the step before."""
