@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 from drsmpc_ros import Controller
 from drsmpc_ros.control.solvers import make_solver
@@ -46,6 +47,13 @@ def test_all_four_solvers_agree(case, options):
             assert (step.strategy, step.status) == (expected.strategy, expected.status)
             assert step.u == pytest.approx(expected.u, abs=1e-4)
             assert step.costs[step.strategy - 1] == pytest.approx(min(expected.costs), rel=1e-5)
+
+
+@pytest.mark.parametrize("error", [0.0, 0.9, 1.1])
+def test_osqp_is_exact_even_where_scipys_nnls_is_wrong(monkeypatch, error):
+    monkeypatch.setattr("drsmpc_ros.control.solvers.osqp.nnls", lambda *a: (error * nnls(*a)[0], 0))
+    problem = plant("two_mass").with_options("simulation", steps=10)
+    assert run_of(problem, solver="osqp").x == pytest.approx(run_of(problem).x, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", QP_SOLVERS)

@@ -62,7 +62,7 @@ def largest_noise_factor(problem: Problem) -> float:
             return False
         return True
 
-    load = noise_load(close_loop(problem)).max(initial=0.0)
+    load = float(noise_load(close_loop(problem)).max(initial=0.0))
     low, high = 1.0, 1 / max(load, 1 / _UNLIMITED_NOISE)
     if exists(high * (1 - 1e-6)):
         return high if high < _UNLIMITED_NOISE else math.inf

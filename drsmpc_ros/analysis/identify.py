@@ -81,7 +81,7 @@ def _bootstrap(centred: Array, whiten: Array) -> tuple[Array, Array, float]:
     covariances -= means[:, :, None] * means[:, None, :]
     stds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(min=0))
     lowest = np.linalg.eigvalsh(whiten.T @ covariances @ whiten).min(axis=1, initial=1.0)
-    return means, stds, float(1 / max(np.percentile(lowest, 5), 1e-6))
+    return means, stds, 1 / max(float(np.percentile(lowest, 5)), 1e-6)
 
 
 def _correlation(left: Array, right: Array) -> float:

@@ -50,7 +50,7 @@ def summarize(tally: Tally, loop: Loop) -> Summary:
             for i, constraint in enumerate(problem.constraints)
         ],
         "cost": {
-            "mean": finite(tally.cost.mean() / tally.runs),
+            "mean": finite(float(tally.cost.mean()) / tally.runs),
             "long_run": finite(long_run),
             "bound": loop.cost_bound,
             "ratio": finite(long_run / loop.cost_bound) if loop.cost_bound else None,

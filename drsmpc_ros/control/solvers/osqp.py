@@ -5,17 +5,34 @@ own polish fails. So OSQP proves infeasibility or proposes the active rows, and 
 non-negative least squares finishes on those.
 """
 
+from contextlib import suppress
 from math import inf
 
 import numpy as np
 import osqp
 from scipy import sparse
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from drsmpc_ros.problem.values import Array
 
 _RHO = 0.1
 _POLISH_ROUNDS = 50
+_OPTIMAL = 1e-11
+
+
+def _least_residual(matrix: Array, wanted: Array) -> Array:
+    """The shortest ``matrix · v - wanted`` with ``v ≥ 0``.
+
+    `nnls` of SciPy 1.12 to 1.15 can fail, or return a wrong answer without a word. So its answer
+    is held to the optimality conditions, and a slower method steps in where it misses them.
+    """
+    with suppress(RuntimeError, ValueError):
+        v = nnls(matrix, wanted)[0]
+        residual = matrix @ v - wanted
+        slope = residual @ matrix
+        if slope.min() > -_OPTIMAL and abs(slope @ v) < _OPTIMAL:
+            return residual
+    return lsq_linear(matrix, wanted, (0, inf), method="bvls", tol=1e-14).fun
 
 
 class Osqp:
@@ -59,12 +76,12 @@ class Osqp:
         """Least ``|y|²`` with ``rows · y ≥ floor``, by Lawson and Hanson's reduction to NNLS."""
         active = (active | (floor == floor.max())) & np.isfinite(floor)
         last = np.eye(1, len(y) + 1, len(y))[0]
-        length = max(1.0, floor.max())
+        length = max(1.0, float(floor.max()))
         for _ in range(_POLISH_ROUNDS):
             matrix = np.vstack([self._rows[active].T, floor[active] / length])
             try:
-                residual = matrix @ nnls(matrix, last)[0] - last
-            except (RuntimeError, np.linalg.LinAlgError):
+                residual = _least_residual(matrix, last)
+            except np.linalg.LinAlgError:
                 break
             if residual[-1] > -1e-12:
                 break
