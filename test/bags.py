@@ -5,7 +5,7 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, W
 
 from drsmpc_ros.analysis.bag.types import typestore
 from drsmpc_ros.problem.file import dump_problem
-from drsmpc_ros.problem.signals import ARRAY, COMMAND, JOINT_STATE, STATE, STRING
+from drsmpc_ros.problem.signals import ARRAY, COMMAND, JOINT_STATE, STATE, STATUS, STRING
 
 TYPES = typestore()
 START = 1_700_000_000 * 10**9
@@ -21,6 +21,16 @@ def message(kind, vector, stamp=0):
         position, velocity = (np.array([7.0, value]) for value in vector)
         return make[kind](header, ["other", "rail"], position, velocity, np.zeros(0))
     return make[kind](header, vector)
+
+
+def status(problem, strategy, stamp):
+    """What the controller says of a tick that aims at the origin, less its plan."""
+    x, u, none = np.zeros(problem.n), np.zeros(problem.m), np.zeros(0)
+    header = message(STATE, x, stamp).header
+    plan = [none] * 4
+    return TYPES.types[STATUS](
+        header, strategy, "optimal", np.zeros(2), 0, False, 1e-4, x, *plan, x, x, u
+    )
 
 
 def entries(run, problem=None, *, state=STATE, command=COMMAND, stamped=True, prefix=""):

@@ -14,7 +14,7 @@ from drsmpc_ros.analysis.recording import read_recording
 from drsmpc_ros.cli import main
 from drsmpc_ros.problem.signals import ARRAY, JOINT_STATE, STATE, STRING
 
-from bags import START, TYPES, entries, message, write
+from bags import START, TYPES, entries, message, status, write
 from support import DATA, cli_error, cli_json, plant, run_of, saved, scalar
 
 PROBLEM = plant("cart")
@@ -188,3 +188,20 @@ def test_markup_stays_text_in_page_and_csv(tmp_path):
     assert markup in text and "/<i>/state" in "".join(text)
     header = next(csv.reader((tmp_path / "bag.csv").read_text().splitlines()))
     assert header[2:4] == ["'=1+1", "'@<b>"]
+
+
+def test_an_unstamped_command_among_fast_states_is_placed_by_its_status(tmp_path):
+    """Every other command arrives after a newer state than the one that it answers."""
+    problem, content = scalar(), []
+    period = round(problem.dt * 1e9) // 10
+    for i in range(200):
+        time = START + i * period
+        content.append(("/state", time, message(STATE, [i], time)))
+        if i % 10 == 0:
+            late = i // 10 % 2
+            sent = time + round((0.5 + late) * period)
+            content.append(("/command", sent, message(ARRAY, [-i])))
+            content.append(("/status", sent + 1000, status(problem, 1 + late, time)))
+    run = read_recording(write(tmp_path / "bag", content), problem).run
+    assert run.x[:, 0].tolist() == (-run.u[:, 0]).tolist() == list(range(0, 200, 10))
+    assert run.strategy.tolist() == [1, 2] * 10

@@ -101,7 +101,11 @@ def align(streams: Streams, problem: Problem) -> Ticks:
     dt = round(problem.dt * 1e9)
     line = _Timeline(streams.states, dt)
     commands = streams.commands[streams.commands.values[:, -1] == 0]
-    times = line.place(commands)
+    times, status_times = line.place(commands), line.place(streams.statuses)
+    reported = _first_of_each(status_times)
+    # Among fast states, arrival can put a command one off. Its status knows which it answered.
+    own = nearest(status_times[reported], times, dt / 2)
+    times[own >= 0] = status_times[reported[own[own >= 0]]]
     order = _first_of_each(times)
     times, commands = times[order], commands[order]
     inputs = commands.values[:, :-1]
@@ -128,9 +132,7 @@ def align(streams: Streams, problem: Problem) -> Ticks:
         for age in range(remembered_commands(problem), 0, -1)
     ]
 
-    status_times = line.place(streams.statuses)
-    order = _first_of_each(status_times)
-    status = np.append(order, -1)[nearest(status_times[order], now, SAME_SAMPLE)]
+    status = np.append(reported, -1)[nearest(status_times[reported], now, SAME_SAMPLE)]
     arrival = line.states.arrival[source]
     return Ticks(
         time=(now - now[:1]) / 1e9,
