@@ -37,3 +37,8 @@ def lyapunov(A: Array, C: Array) -> Array:
 def quadratic(rows: Array, M: Array) -> Array:
     """``r' M r`` for each row ``r``, for semidefinite ``M``."""
     return np.maximum(((rows @ M) * rows).sum(axis=-1), 0.0)
+
+
+def unit_directions(M: Array) -> Array:
+    """``D`` with ``|M D y| ≈ |y|``. A slight weight on ``|D y|`` settles what ``M`` leaves open."""
+    return np.linalg.inv(triangular(np.vstack([M, 1e-4 * np.eye(M.shape[1])])))

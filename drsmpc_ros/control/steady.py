@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from drsmpc_ros.control.linalg import balance, root, triangular
+from drsmpc_ros.control.linalg import balance, root, triangular, unit_directions
 from drsmpc_ros.control.loop import Loop
 from drsmpc_ros.control.solvers.daqp import nearest_point
 from drsmpc_ros.control.tube import Tube
@@ -42,7 +42,7 @@ class SteadyStates:
     """
 
     def __init__(self, loop: Loop, tube: Tube) -> None:
-        self._loop, self._unit = loop, tube.unit
+        self._loop = loop
         model, m = loop.model, loop.problem.m
         balanced, scale = balance(np.eye(len(loop.A_K)) - loop.A_K)
         forcing = np.column_stack([model.B, model.drift]) / scale[:, None]
@@ -69,6 +69,9 @@ class SteadyStates:
         self.from_eta[:m] = np.linalg.solve(
             triangle[:, :m], np.column_stack([np.eye(m), -triangle[:, m]])
         )
+        # The rows as maps of (η, 1), and their bounds, each in its own unit.
+        self._table = self.rows @ self.from_eta / tube.unit[:, None]
+        self._lower, self._upper = self.lower / tube.unit, self.upper / tube.unit
         if self.least(np.zeros(m), np.eye(m)) is None:
             raise self._conflict()
 
@@ -126,13 +129,13 @@ class SteadyStates:
         if exact is not None:
             return exact
         # Out of reach. The second aim becomes a slight pull, so that one solve does both.
-        triangle = triangular(np.vstack([M / size, 1e-4 * np.eye(m)]))
+        directions = unit_directions(M / size)
         home = self.least(np.zeros(m), np.eye(m))
         assert home is not None
         # A reference so far away that rounding hides the bounds is brought closer.
-        span = np.abs(self.rows @ self.from_eta[:, :m] @ (best - home) / self._unit).max()
+        span = np.abs(self._table[:, :m] @ (best - home)).max()
         for share in 1e-2 ** np.arange(10) / max(1.0, span / 1e8):
-            found = self.least(home + share * (best - home), np.linalg.inv(triangle))
+            found = self.least(home + share * (best - home), directions)
             if found is not None:
                 return found
         return home
@@ -140,9 +143,7 @@ class SteadyStates:
     def least(self, start: Array, directions: Array, rows: list[int] | None = None) -> Array | None:
         """The admissible ``η = start + directions y`` of least ``|y|``, if there is one."""
         keep = slice(None) if rows is None else rows
-        unit = self._unit[keep]
-        table = (self.rows @ self.from_eta)[keep] / unit[:, None]
-        lower, upper = self.lower[keep] / unit, self.upper[keep] / unit
+        table, lower, upper = self._table[keep], self._lower[keep], self._upper[keep]
         values = table @ np.append(start, 1.0)
         y = nearest_point(table[:, :-1] @ directions, lower - values, upper - values)
         if y is None:

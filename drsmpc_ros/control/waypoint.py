@@ -7,7 +7,7 @@ plant would travel outside them, in recovery, all the way there. A waypoint limi
 import numpy as np
 
 from drsmpc_ros.control.design import Design
-from drsmpc_ros.control.linalg import root, triangular
+from drsmpc_ros.control.linalg import root, unit_directions
 from drsmpc_ros.problem.values import Array
 
 # A stride moves the touchiest row by about this many units. Where any steady state makes a plan
@@ -27,7 +27,7 @@ class Waypoints:
         # A least-squares fit of η to a state. What the state leaves open stays as at the target.
         weight = root(steady.weight)
         M = weight @ steady.state @ steady.from_eta[:, :-1]
-        self._directions = np.linalg.inv(triangular(np.vstack([M, 1e-4 * np.eye(M.shape[1])])))
+        self._directions = unit_directions(M)
         self._fit = self._directions @ self._directions.T @ M.T @ weight
 
     def towards(self, theta: Array, state: Array) -> Array:
