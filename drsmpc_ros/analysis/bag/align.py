@@ -103,9 +103,10 @@ def align(streams: Streams, problem: Problem) -> Ticks:
     commands = streams.commands[streams.commands.values[:, -1] == 0]
     times, status_times = line.place(commands), line.place(streams.statuses)
     reported = _first_of_each(status_times)
+    status_times = status_times[reported]
     # Among fast states, arrival can put a command one off. Its status knows which it answered.
-    own = nearest(status_times[reported], times, dt / 2)
-    times[own >= 0] = status_times[reported[own[own >= 0]]]
+    own = nearest(status_times, times, dt / 2)
+    times[own >= 0] = status_times[own[own >= 0]]
     order = _first_of_each(times)
     times, commands = times[order], commands[order]
     inputs = commands.values[:, :-1]
@@ -132,7 +133,7 @@ def align(streams: Streams, problem: Problem) -> Ticks:
         for age in range(remembered_commands(problem), 0, -1)
     ]
 
-    status = np.append(reported, -1)[nearest(status_times[reported], now, SAME_SAMPLE)]
+    status = np.append(reported, -1)[nearest(status_times, now, SAME_SAMPLE)]
     arrival = line.states.arrival[source]
     return Ticks(
         time=(now - now[:1]) / 1e9,
