@@ -12,6 +12,7 @@ from drsmpc_ros.problem.file import dump_problem
 from drsmpc_ros.sim.run import simulate
 
 DATA = Path(__file__).parent / "data"
+RELEASE = DATA / "release_0.1.0"
 EXPECTED = yaml.safe_load((DATA / "expected.yaml").read_text())
 
 
@@ -85,3 +86,18 @@ def saved(problem, folder):
     path = folder / "problem.yaml"
     path.write_text(dump_problem(problem), "utf-8")
     return str(path)
+
+
+def missing_keys(command, summary):
+    """The JSON keys that release 0.1.0 printed for this command, and this summary lacks."""
+
+    def paths(value, above=""):
+        if isinstance(value, dict):
+            for key, entry in value.items():
+                yield above + key
+                yield from paths(entry, f"{above}{key}.")
+        elif isinstance(value, list):
+            for entry in value:
+                yield from paths(entry, above)
+
+    return set(json.loads((RELEASE / "json_keys.json").read_text())[command]) - set(paths(summary))

@@ -43,6 +43,7 @@ def commands(data):
 
 
 SAME = {
+    "format": edited("name: rig", "format: 1"),
     "exponent": edited("0.001", "1e-3"),
     "whole numbers": edited(".0,", ","),
     "float for a count": edited("horizon: 8", "horizon: 8.0"),
@@ -75,6 +76,8 @@ def test_files_as_people_write_them_give_the_same_result(form):
 
 BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60))
 WRONG = [
+    (edited("name: rig", "format: 99\nnew_key: 1"), "format: the file has format 99, from a newer"),
+    (edited("name: rig", "format: new"), "format: expected a number"),
     (edited("horizon", "horizn"), "unknown key 'horizn'. Did you mean 'horizon'?"),
     (edited("  A:", "  a:"), "model: unknown key 'a'. Did you mean 'A'?"),
     (edited("zoh", "zho"), "model.discretization: unknown value 'zho'. Did you mean 'zoh'?"),

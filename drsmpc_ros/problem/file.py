@@ -14,6 +14,9 @@ from drsmpc_ros.problem import document, values
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.shipped import shipped
 
+# The newest format of a problem file that this release reads. A file without the key has format 1.
+FORMAT = 1
+
 # The sections whose keys are arguments of `Problem`, with the argument that each key sets.
 _SECTIONS = {
     "model": {
@@ -87,7 +90,10 @@ def _arguments(content: Any) -> dict[str, Any]:
             "this is a ROS parameter file, not a problem file. Pass it with --params-file, and "
             "set its parameter `problem` to the path of the problem file.",
         )
-    arguments = values.mapping(content, "", _KEYS)
+    if isinstance(content, dict) and content.get("format") is not None:
+        _check_format(content["format"])
+    arguments = values.mapping(content, "", (*_KEYS, "format"))
+    arguments.pop("format", None)
     given = set(arguments)
     for section, keys in _SECTIONS.items():
         entries = values.mapping(arguments.pop(section, None), section, tuple(keys))
@@ -97,6 +103,16 @@ def _arguments(content: Any) -> dict[str, Any]:
         if place not in given:
             raise ProblemError(place, "is missing.")
     return arguments
+
+
+def _check_format(written: Any) -> None:
+    """Comes before all else, since a newer file's keys would only look like typing errors."""
+    if (stated := values.whole(written, "format", 1, 10**9)) > FORMAT:
+        raise ProblemError(
+            "format",
+            f"the file has format {stated}, from a newer release; this one reads formats up to "
+            f"{FORMAT}. Upgrade drsmpc_ros.",
+        )
 
 
 def _is_ros_parameters(content: Any) -> bool:

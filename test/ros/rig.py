@@ -80,8 +80,8 @@ class Rig:
         end = time.monotonic() + seconds
         self.wait(lambda: time.monotonic() > end, each)
 
-    def call(self, kind, service, **fields):
-        client = self.node.create_client(kind, f"controller/{service}")
+    def call(self, kind, service, node="controller", **fields):
+        client = self.node.create_client(kind, f"{node}/{service}")
         self.wait(client.service_is_ready)
         self.idle(0.2)
         future = client.call_async(kind.Request(**fields))
