@@ -9,11 +9,11 @@ from tempfile import TemporaryDirectory
 import psutil
 
 from benchmark.common import table
-from drsmpc_ros.analysis.bag.reader import Bag
-from drsmpc_ros.analysis.bag.types import typestore
-from drsmpc_ros.analysis.bag.writer import BagWriter
+from drsmpc_ros.bag.reader import Bag
+from drsmpc_ros.bag.types import typestore
+from drsmpc_ros.bag.writer import BagWriter
 from drsmpc_ros.cli.demo import executables
-from drsmpc_ros.problem.signals import stamp_of
+from drsmpc_ros.rig.messages import stamp_of
 
 
 def repeat(source: Path, target: Path, messages: int) -> None:

@@ -17,8 +17,8 @@ from drsmpc_ros.cli.demo import node_command
 from drsmpc_ros.msg import Command, State
 from drsmpc_ros.nodes.isolation import private_domain
 from drsmpc_ros.nodes.topics import best_effort, reliable, to_stamp
-from drsmpc_ros.problem.signals import stamp_of
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.rig.messages import stamp_of
 from drsmpc_ros.sim.run import simulate
 
 ROUNDS = 5

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from drsmpc_ros import Problem
-from drsmpc_ros.control.loop import close_loop
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.design.feedback import close_loop
+from drsmpc_ros.numerics.arrays import Array
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # About its optional features.

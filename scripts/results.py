@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from drsmpc_ros import EmptySetError, Problem, load_problem
-from drsmpc_ros.analysis import figures
 from drsmpc_ros.analysis.compare import compare
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
-from drsmpc_ros.analysis.summary import summarize_study
-from drsmpc_ros.control.design import make_design
-from drsmpc_ros.control.loop import close_loop
+from drsmpc_ros.analysis.render import study_plots
+from drsmpc_ros.analysis.statistics import summarize_study
+from drsmpc_ros.design.assembly import make_design
+from drsmpc_ros.design.feedback import close_loop
 from drsmpc_ros.problem.settings import NOISE_LAWS
 from drsmpc_ros.sim.montecarlo import monte_carlo
 
@@ -156,10 +156,10 @@ def main() -> None:
     page.write_text(text, "utf-8")
 
     masses = compare(MASSES.with_options("simulation", steps=120), RUNS)
-    (DOCS / "violations.png").write_bytes(figures.violations(masses.studies))
-    (DOCS / "trajectories.png").write_bytes(figures.fans(masses.studies))
+    (DOCS / "violations.png").write_bytes(study_plots.violations(masses.studies))
+    (DOCS / "trajectories.png").write_bytes(study_plots.fans(masses.studies))
     (DOCS / "feasible_sets.png").write_bytes(
-        figures.feasible_sets(compare(BUCK.replace(noise_std=0.0232), 1))
+        study_plots.feasible_sets(compare(BUCK.replace(noise_std=0.0232), 1))
     )
 
 

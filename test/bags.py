@@ -3,9 +3,9 @@
 import numpy as np
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 
-from drsmpc_ros.analysis.bag.types import typestore
+from drsmpc_ros.bag.types import typestore
 from drsmpc_ros.problem.file import dump_problem
-from drsmpc_ros.problem.signals import ARRAY, COMMAND, JOINT_STATE, STATE, STATUS, STRING
+from drsmpc_ros.rig.messages import ARRAY, COMMAND, JOINT_STATE, STATE, STATUS, STRING
 
 TYPES = typestore()
 START = 1_700_000_000 * 10**9

@@ -10,9 +10,9 @@ import pytest
 from mcap.writer import CompressionType
 from mcap.writer import Writer as McapWriter
 
-from drsmpc_ros.analysis.recording import read_recording
+from drsmpc_ros.bag.recording import read_recording
 from drsmpc_ros.cli import main
-from drsmpc_ros.problem.signals import ARRAY, JOINT_STATE, STATE, STRING
+from drsmpc_ros.rig.messages import ARRAY, JOINT_STATE, STATE, STRING
 
 from bags import START, TYPES, entries, message, status, write
 from support import DATA, cli_error, cli_json, plant, run_of, saved, scalar

@@ -8,7 +8,7 @@ import pytest
 from drsmpc_ros import Controller, EmptySetError
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
 from drsmpc_ros.cli import main
-from drsmpc_ros.control.design import make_design
+from drsmpc_ros.design.assembly import make_design
 
 from support import cli_error, cli_json, plant, run_of, saved, scalar
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from drsmpc_ros import Controller, Problem, ProblemError, StateError
-from drsmpc_ros.control.solvers.daqp import Daqp
+from drsmpc_ros.numerics.daqp import Daqp
 from drsmpc_ros.sim.plant import Plant
 
 from support import plant, run_of, scalar

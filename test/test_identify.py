@@ -6,7 +6,7 @@ import pytest
 from drsmpc_ros import load_problem
 from drsmpc_ros.cli import main
 from drsmpc_ros.problem.shipped import shipped
-from drsmpc_ros.problem.signals import ARRAY, COMMAND, STATE
+from drsmpc_ros.rig.messages import ARRAY, COMMAND, STATE
 
 from bags import START, entries, message, write
 from support import cli_error, cli_json, plant, run_of, saved, scalar

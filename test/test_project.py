@@ -1,6 +1,5 @@
-"""The layout of the package, and its set-up script."""
+"""The set-up script."""
 
-import ast
 import os
 import shutil
 import subprocess
@@ -9,27 +8,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["problem", "control", "sim", "analysis", "nodes", "cli"]
-
-
-def imports_of(layer):
-    trees = (
-        ast.parse(file.read_text("utf-8")) for file in (ROOT / "drsmpc_ros" / layer).rglob("*.py")
-    )
-    for node in (node for tree in trees for node in ast.walk(tree)):
-        if isinstance(node, ast.ImportFrom):
-            yield node.module
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way_and_only_nodes_use_rclpy(layer):
-    packages = {
-        ".".join(name.split(".")[: 1 + name.startswith("drsmpc")]) for name in imports_of(layer)
-    }
-    assert not packages & {f"drsmpc_ros.{above}" for above in LAYERS[LAYERS.index(layer) + 1 :]}
-    assert ("rclpy" in packages) == (layer == "nodes")
 
 
 @pytest.mark.parametrize(

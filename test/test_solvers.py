@@ -69,7 +69,7 @@ def test_an_infeasible_solve_does_not_poison_the_next(name):
 
 
 def test_a_solve_that_hits_the_iteration_limit_does_not_poison_the_next():
-    from drsmpc_ros.control.solvers.daqp import Daqp
+    from drsmpc_ros.numerics.daqp import Daqp
 
     solver, y, upper = Daqp(np.eye(10), iter_limit=5), np.zeros(10), np.full(10, 9.0)
     assert solver.solve(np.ones(10), upper, y) == np.inf

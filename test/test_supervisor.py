@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from drsmpc_ros import Controller, ProblemError
-from drsmpc_ros.control.audit import Audit
-from drsmpc_ros.control.gate import RefusedState
-from drsmpc_ros.control.loop import close_loop
-from drsmpc_ros.control.supervisor import Supervisor, read_safe_command
+from drsmpc_ros.design.feedback import close_loop
+from drsmpc_ros.rig.audit import Audit
+from drsmpc_ros.rig.gate import RefusedState
+from drsmpc_ros.rig.supervisor import Supervisor, read_safe_command
 from drsmpc_ros.sim.plant import Plant
 
 from support import plant, scalar

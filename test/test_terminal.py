@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from drsmpc_ros import Controller
-from drsmpc_ros.control.design import make_design
+from drsmpc_ros.design.assembly import make_design
 
 from support import plant, random_problem
 

@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import norm
 
 from drsmpc_ros import Controller, EmptySetError
-from drsmpc_ros.control.design import make_design
-from drsmpc_ros.control.tightening import TIGHTENINGS
+from drsmpc_ros.design.assembly import make_design
+from drsmpc_ros.design.tightening import TIGHTENINGS
 
 from support import EXPECTED, plant, scalar
 

@@ -1,1 +1,1 @@
-"""Checks, statistics, bags, noise identification, figures and the report. No ROS."""
+"""Studies of a problem, findings of a recording, and models fitted to data."""

@@ -6,8 +6,8 @@ from dataclasses import asdict
 import numpy as np
 
 from drsmpc_ros.analysis.feasibility import horizon_for_x0, largest_noise_factor, longest_searched
-from drsmpc_ros.analysis.summary import Summary, describe, finite
-from drsmpc_ros.control.design import Design, make_design
+from drsmpc_ros.analysis.statistics import Summary, describe, finite
+from drsmpc_ros.design.assembly import Design, make_design
 from drsmpc_ros.problem.problem import Problem
 
 
@@ -57,7 +57,7 @@ def check(problem: Problem) -> Summary:
 
 def _band(design: Design, i: int) -> Summary:
     """A constraint once the noise has built up fully. A one-sided one has no share to speak of."""
-    c, tube = design.loop.problem.constraints[i], design.tube
+    c, tube = design.problem.constraints[i], design.tube
     low, high = tube.lower[-1, i], tube.upper[-1, i]
     back_off = float(c.max - high if math.isfinite(c.max) else low - c.min)
     return describe(c) | {

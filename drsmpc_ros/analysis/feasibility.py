@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linprog
 
-from drsmpc_ros.control.design import Design
-from drsmpc_ros.control.loop import close_loop
 from drsmpc_ros.control.planner import QpPlanner
-from drsmpc_ros.control.qp import Qp
-from drsmpc_ros.control.steady import SteadyStates
-from drsmpc_ros.control.tube import build_tube, noise_load
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.feedback import close_loop
+from drsmpc_ros.design.qp import Qp
+from drsmpc_ros.design.steady_states import SteadyStates
+from drsmpc_ros.design.tube import build_tube, noise_load
 from drsmpc_ros.errors import DrsmpcError, EmptySetError
+from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.problem.values import Array
 
 _LONGEST_SEARCHED = 300
 _UNLIMITED_NOISE = 1e6
@@ -22,7 +22,7 @@ _UNLIMITED_NOISE = 1e6
 
 def start_planner(qp: Qp) -> QpPlanner:
     """Strategy 1's planner, filled in for the first tick of the problem's simulation."""
-    problem, planner = qp.design.loop.problem, QpPlanner(qp, "daqp")
+    problem, planner = qp.design.problem, QpPlanner(qp, "daqp")
     start = np.append(problem.simulation.x0, qp.design.loop.model.rest[problem.n :])
     planner.nominal[:] = planner.measured[:] = start
     planner.target[:] = qp.design.steady.nearest(problem.reference).theta
@@ -35,7 +35,7 @@ def longest_searched(problem: Problem) -> int:
 
 def horizon_for_x0(design: Design) -> int | None:
     """The problem's own horizon if x0 is feasible with it, else the shortest longer one that is."""
-    problem = design.loop.problem
+    problem = design.problem
 
     def feasible(horizon: int) -> bool:
         return start_planner(Qp(design, horizon)).solve(0) < math.inf
@@ -111,7 +111,7 @@ def feasible_set(design: Design, view: Slice) -> Array:
     The set is the shadow of the QP's polytope. An LP finds its furthest point beyond each edge
     found so far, until there is none.
     """
-    qp = Qp(design, design.loop.problem.horizon)
+    qp = Qp(design, design.problem.horizon)
     plan, count = start_planner(qp).plan, len(view.axes)
     columns = [qp.prediction.nominal.start + axis for axis in view.axes]
     # The LP sees the box as the unit square.

@@ -4,14 +4,14 @@ import numpy as np
 from scipy.special import chdtrc
 
 from drsmpc_ros.analysis.feasibility import horizon_for_x0
-from drsmpc_ros.analysis.recording import Recording, rounding
-from drsmpc_ros.analysis.summary import Summary
-from drsmpc_ros.control.audit import MIN_RESIDUALS
-from drsmpc_ros.control.design import make_design
-from drsmpc_ros.control.linalg import root
+from drsmpc_ros.analysis.statistics import Summary
+from drsmpc_ros.bag.recording import Recording, rounding
+from drsmpc_ros.design.assembly import make_design
 from drsmpc_ros.errors import BagError, ProblemError
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import root
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.rig.audit import MIN_RESIDUALS
 
 _RESAMPLES, _BLOCKS, _LAGS = 1000, 500, 3
 # A sound model gets each warning with this probability at most.

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from drsmpc_ros.cli.text import printable
+from drsmpc_ros.cli.terminal import printable
 from drsmpc_ros.errors import DrsmpcError
 
 

@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 
-from drsmpc_ros.analysis import tables, wording
 from drsmpc_ros.analysis.compare import compare
-from drsmpc_ros.analysis.summary import Summary
-from drsmpc_ros.cli import text
+from drsmpc_ros.analysis.render import phrases
+from drsmpc_ros.analysis.statistics import Summary
+from drsmpc_ros.bag import csv_export
+from drsmpc_ros.cli import terminal
 from drsmpc_ros.cli.arguments import problem_of
 from drsmpc_ros.cli.simulate import headline, write_studies
 from drsmpc_ros.problem import values
@@ -21,10 +22,10 @@ def run(arguments: Namespace) -> Summary:
     comparison = compare(problem, arguments.runs, arguments.seed, arguments.workers, axes)
     summary = comparison.summary()
     if out:
-        from drsmpc_ros.analysis import figures
+        from drsmpc_ros.analysis.render import study_plots
 
-        (out / "feasible_sets.png").write_bytes(figures.feasible_sets(comparison))
-        tables.write_sets(out / "feasible_sets.csv", summary["axes"], comparison.sets)
+        (out / "feasible_sets.png").write_bytes(study_plots.feasible_sets(comparison))
+        csv_export.write_sets(out / "feasible_sets.csv", summary["axes"], comparison.sets)
         if comparison.studies:
             write_studies(out, comparison.studies)
     return summary | {"out": out and str(out)}
@@ -34,7 +35,7 @@ def show(summary: Summary) -> None:
     methods = summary["methods"]
     working = [method for method in methods.values() if not method["empty"]]
     through = ", the other states at x0" if summary["is_slice"] else ""
-    text.say(
+    terminal.say(
         headline(working[0]) if working else summary["problem"],
         f"feasible area in ({', '.join(summary['axes'])}){through}, of {summary['box_area']:.4g}",
     )
@@ -46,10 +47,10 @@ def show(summary: Summary) -> None:
         "mean cost",
         "runs with recovery",
     ]
-    text.table([header, *(_row(name, method) for name, method in methods.items())])
+    terminal.table([header, *(_row(name, method) for name, method in methods.items())])
     for name, method in methods.items():
-        text.notes(f"{name} is empty", filter(None, [method["empty"]]))
-    text.notes("Figures and CSV", filter(None, [summary["out"]]))
+        terminal.notes(f"{name} is empty", filter(None, [method["empty"]]))
+    terminal.notes("Figures and CSV", filter(None, [summary["out"]]))
 
 
 def _row(name: str, method: Summary) -> list[str]:
@@ -60,7 +61,7 @@ def _row(name: str, method: Summary) -> list[str]:
         key = "worst_rate" if method["runs"] > 1 else "rate"
         c = max(method["constraints"], key=lambda c: (c["verdict"] == "over", c[key] / c["risk"]))
         worst = [
-            f"{c['name']}: {wording.percent(c[key])} of {wording.percent(c['risk'])}",
+            f"{c['name']}: {phrases.percent(c[key])} of {phrases.percent(c['risk'])}",
             c["verdict"],
         ]
     cost = method["cost"]["mean"]

@@ -13,13 +13,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from drsmpc_ros.analysis.bag.writer import new_bag_path
-from drsmpc_ros.analysis.findings import findings
-from drsmpc_ros.analysis.recording import read_recording
-from drsmpc_ros.analysis.summary import Summary
+from drsmpc_ros.analysis.statistics import Summary
+from drsmpc_ros.analysis.verdict import findings
+from drsmpc_ros.bag.recording import read_recording
+from drsmpc_ros.bag.writer import new_bag_path
 from drsmpc_ros.cli import report
 from drsmpc_ros.cli.arguments import problem_of
-from drsmpc_ros.control.design import make_design
+from drsmpc_ros.design.assembly import make_design
 from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.nodes.isolation import private_domain
 from drsmpc_ros.problem.file import dump_problem

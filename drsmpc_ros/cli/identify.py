@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from drsmpc_ros.analysis.identify import identify
-from drsmpc_ros.analysis.summary import Summary
-from drsmpc_ros.cli import text
+from drsmpc_ros.analysis.statistics import Summary
+from drsmpc_ros.cli import terminal
 from drsmpc_ros.cli.report import recording_of
 
 
@@ -13,7 +13,9 @@ def run(arguments: Namespace) -> Summary:
 
 
 def show(summary: Summary) -> None:
-    text.say(f"{summary['problem']}: {summary['samples']} one-step residuals, with 95% intervals")
+    terminal.say(
+        f"{summary['problem']}: {summary['samples']} one-step residuals, with 95% intervals"
+    )
     rows = [["state", "mean", "std", "declared std"]]
     for i, name in enumerate(summary["states"]):
         estimates = [
@@ -21,11 +23,11 @@ def show(summary: Summary) -> None:
             for key in ("mean", "std")
         ]
         rows.append([name, *estimates, f"{summary['declared_std'][i]:.4g}"])
-    text.table(rows)
-    text.notes("Warning", summary["warnings"])
+    terminal.table(rows)
+    terminal.notes("Warning", summary["warnings"])
 
     block = summary["noise"]
-    text.say(
+    terminal.say(
         "",
         f"Replace the file's whole `noise` section, E included, by this. The covariance is "
         f"{summary['margin']:.3g} times the estimate, to allow for the finite sample.",
@@ -37,7 +39,7 @@ def show(summary: Summary) -> None:
         "",
     )
     if not summary["feasible"]:
-        text.say(f"With this noise the problem is not feasible. {summary['reason']}")
+        terminal.say(f"With this noise the problem is not feasible. {summary['reason']}")
     else:
         start = "" if summary["x0_feasible"] else ", though not from x0"
-        text.say(f"With this noise the problem is still feasible{start}.")
+        terminal.say(f"With this noise the problem is still feasible{start}.")

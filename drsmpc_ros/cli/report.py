@@ -4,11 +4,12 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
-from drsmpc_ros.analysis import tables, wording
-from drsmpc_ros.analysis.findings import findings
-from drsmpc_ros.analysis.recording import Recording, read_recording
-from drsmpc_ros.analysis.summary import Summary
-from drsmpc_ros.cli import text
+from drsmpc_ros.analysis.render import phrases
+from drsmpc_ros.analysis.statistics import Summary
+from drsmpc_ros.analysis.verdict import findings
+from drsmpc_ros.bag import csv_export
+from drsmpc_ros.bag.recording import Recording, read_recording
+from drsmpc_ros.cli import terminal
 from drsmpc_ros.cli.simulate import show_outcome
 from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.problem.file import load_problem
@@ -27,7 +28,7 @@ def beside(bag: Path, suffix: str) -> Path:
 
 
 def write_page(path: Path, recording: Recording, summary: Summary) -> None:
-    from drsmpc_ros.analysis.report import render_report
+    from drsmpc_ros.analysis.render.page import render_report
 
     path.write_text(render_report(recording, summary), "utf-8", "replace")
 
@@ -44,23 +45,23 @@ def run(arguments: Namespace) -> Summary:
         path.parent.mkdir(parents=True, exist_ok=True)
     write_page(page, recording, summary)
     if csv:
-        tables.write_samples(csv, recording.problem, [recording.run])
+        csv_export.write_samples(csv, recording.problem, [recording.run])
     return summary | {"report": str(page), "csv": csv and str(csv)}
 
 
 def show(summary: Summary) -> None:
-    text.say(
+    terminal.say(
         "{problem}: {steps} ticks in {duration:.5g} s of plant time".format(**summary),
-        wording.settings(summary),
+        phrases.settings(summary),
         "",
         summary["verdict"],
     )
     show_outcome(
         summary,
-        ["residuals", wording.noise(summary)],
-        ["solve time", wording.duration(summary["solve_time"])],
-        ["latency", wording.duration(summary["latency"])],
+        ["residuals", phrases.noise(summary)],
+        ["solve time", phrases.duration(summary["solve_time"])],
+        ["latency", phrases.duration(summary["latency"])],
     )
-    text.notes("Warning", summary["warnings"])
+    terminal.notes("Warning", summary["warnings"])
     if files := [[key, summary[key]] for key in ("bag", "report", "csv") if summary.get(key)]:
-        text.table(files)
+        terminal.table(files)

@@ -4,9 +4,10 @@ from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
-from drsmpc_ros.analysis import tables, wording
-from drsmpc_ros.analysis.summary import Summary, summarize_study
-from drsmpc_ros.cli import text
+from drsmpc_ros.analysis.render import phrases
+from drsmpc_ros.analysis.statistics import Summary, summarize_study
+from drsmpc_ros.bag import csv_export
+from drsmpc_ros.cli import terminal
 from drsmpc_ros.cli.arguments import problem_of
 from drsmpc_ros.sim.montecarlo import Study, monte_carlo
 
@@ -18,17 +19,17 @@ def run(arguments: Namespace) -> Summary:
     study = monte_carlo(problem, arguments.runs, arguments.seed, arguments.workers)
     if out:
         write_studies(out, {problem.controller.tightening: study})
-        tables.write_samples(out / "trajectories.csv", problem, study.examples)
+        csv_export.write_samples(out / "trajectories.csv", problem, study.examples)
     return summarize_study(study) | {"out": out and str(out)}
 
 
 def write_studies(out: Path, studies: Mapping[str, Study]) -> None:
-    from drsmpc_ros.analysis import figures
+    from drsmpc_ros.analysis.render import study_plots
 
-    (out / "trajectories.png").write_bytes(figures.fans(studies))
+    (out / "trajectories.png").write_bytes(study_plots.fans(studies))
     if next(iter(studies.values())).problem.constraints:
-        (out / "violations.png").write_bytes(figures.violations(studies))
-        tables.write_violations(out / "violations.csv", studies)
+        (out / "violations.png").write_bytes(study_plots.violations(studies))
+        csv_export.write_violations(out / "violations.csv", studies)
 
 
 def headline(summary: Summary) -> str:
@@ -38,13 +39,15 @@ def headline(summary: Summary) -> str:
 
 def show_outcome(summary: Summary, *more: list[str]) -> None:
     if summary["constraints"]:
-        text.table(wording.violation_table(summary))
-    text.table([["strategy", wording.strategies(summary)], ["cost", wording.cost(summary)], *more])
+        terminal.table(phrases.violation_table(summary))
+    terminal.table(
+        [["strategy", phrases.strategies(summary)], ["cost", phrases.cost(summary)], *more]
+    )
 
 
 def show(summary: Summary) -> None:
-    text.say(headline(summary), wording.settings(summary))
+    terminal.say(headline(summary), phrases.settings(summary))
     show_outcome(summary)
     if stuck := summary["runs_ending_in_recovery"]:
-        text.notes("Warning", [f"{stuck} of {summary['runs']} runs ended in recovery"])
-    text.notes("Figures and CSV", filter(None, [summary["out"]]))
+        terminal.notes("Warning", [f"{stuck} of {summary['runs']} runs ended in recovery"])
+    terminal.notes("Figures and CSV", filter(None, [summary["out"]]))

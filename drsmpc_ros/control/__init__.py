@@ -1,1 +1,1 @@
-"""Offline design, the optimisation of one tick, and the decisions around it. No ROS."""
+"""What runs at each tick. Start reading at `controller.Controller.step`."""

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from drsmpc_ros.control.design import make_design
-from drsmpc_ros.control.planner import make_planner
-from drsmpc_ros.control.qp import Qp
+from drsmpc_ros.control.planner import Planner, QpPlanner
 from drsmpc_ros.control.recovery import Recovery
-from drsmpc_ros.control.steady import Target
 from drsmpc_ros.control.step import OPTIMAL, RECOVERY, SHIFTED, Step
+from drsmpc_ros.design.assembly import make_design
+from drsmpc_ros.design.qp import Qp
+from drsmpc_ros.design.steady_states import Target
 from drsmpc_ros.errors import StateError
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
@@ -21,6 +21,15 @@ from drsmpc_ros.problem.problem import Problem
 _TIE = 1 + 1e-9
 # A larger state is scaled down to this size, so that its square cannot overflow.
 _LARGEST = 1e60
+
+
+def make_planner(qp: Qp) -> Planner:
+    solver = qp.design.problem.controller.solver
+    if solver == "socp":
+        from drsmpc_ros.control.cone_planner import ConePlanner
+
+        return ConePlanner(qp)
+    return QpPlanner(qp, solver)
 
 
 class Controller:

@@ -5,8 +5,8 @@ from math import inf
 
 import numpy as np
 
-from drsmpc_ros.control.qp import Qp
 from drsmpc_ros.control.solvers import make_solver
+from drsmpc_ros.design.qp import Qp
 
 # A row further than this from its bound is not worth a solver's time, and may overflow in it.
 HOPELESS = 1e12
@@ -67,12 +67,3 @@ class QpPlanner(Planner):
 
     def reset(self) -> None:
         self._solver.reset()
-
-
-def make_planner(qp: Qp) -> Planner:
-    solver = qp.design.loop.problem.controller.solver
-    if solver == "socp":
-        from drsmpc_ros.control.cone import ConePlanner
-
-        return ConePlanner(qp)
-    return QpPlanner(qp, solver)

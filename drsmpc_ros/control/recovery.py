@@ -4,13 +4,13 @@ from math import inf
 
 import numpy as np
 
-from drsmpc_ros.control.design import Design
 from drsmpc_ros.control.planner import HOPELESS
-from drsmpc_ros.control.prediction import Prediction
-from drsmpc_ros.control.solvers.daqp import Daqp
-from drsmpc_ros.control.steady import Target
 from drsmpc_ros.control.waypoint import Waypoints
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.condensing import Prediction
+from drsmpc_ros.design.steady_states import Target
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.daqp import Daqp
 
 # Breaking a bound by some amount costs this many times as much as moving the row that far.
 _PENALTY = 100.0

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from drsmpc_ros.control.prediction import Prediction
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.design.condensing import Prediction
+from drsmpc_ros.numerics.arrays import Array
 
 OPTIMAL, SHIFTED, RECOVERY = STATUSES = ("optimal", "shifted", "recovery")
 
@@ -32,18 +32,18 @@ class Step:
     @property
     def plan_states(self) -> Array:
         """The nominal states, (horizon + 1) × states."""
-        problem = self._prediction.design.loop.problem
+        problem = self._prediction.design.problem
         return self._prediction.states[: problem.horizon + 1, : problem.n] @ self._plan
 
     @property
     def plan_inputs(self) -> Array:
         """The nominal inputs, horizon × inputs."""
-        return self._prediction.inputs[: self._prediction.design.loop.problem.horizon] @ self._plan
+        return self._prediction.inputs[: self._prediction.design.problem.horizon] @ self._plan
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The tightened lower and upper bounds on the plan, each horizon × constraints."""
-        tube, problem = self._prediction.design.tube, self._prediction.design.loop.problem
+        tube, problem = self._prediction.design.tube, self._prediction.design.problem
         ages, count = tube.ages(self.age, problem.horizon), len(problem.constraints)
         return tube.lower[ages, :count], tube.upper[ages, :count]
 

@@ -6,9 +6,9 @@ plant would travel outside them, in recovery, all the way there. A waypoint limi
 
 import numpy as np
 
-from drsmpc_ros.control.design import Design
-from drsmpc_ros.control.linalg import root, unit_directions
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import root, unit_directions
 
 # A stride moves the touchiest row by about this many units. Where any steady state makes a plan
 # feasible, it pays to slow down. Where only the target does, the plant has to get there.

@@ -7,20 +7,20 @@ from typing import Any
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
 
-from drsmpc_ros.control.audit import Audit
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.gate import RefusedState, check_values
-from drsmpc_ros.control.supervisor import Supervisor
 from drsmpc_ros.errors import DrsmpcError, StateError
 from drsmpc_ros.msg import State
 from drsmpc_ros.nodes.outputs import Outputs
 from drsmpc_ros.nodes.topics import best_effort, reliable, subscription
-from drsmpc_ros.problem import signals
+from drsmpc_ros.rig import messages
+from drsmpc_ros.rig.audit import Audit
+from drsmpc_ros.rig.gate import RefusedState, check_values
+from drsmpc_ros.rig.supervisor import Supervisor
 
 STATE_TYPES = {
-    "state": (State, signals.STATE),
-    "array": (Float64MultiArray, signals.ARRAY),
-    "joint_state": (JointState, signals.JOINT_STATE),
+    "state": (State, messages.STATE),
+    "array": (Float64MultiArray, messages.ARRAY),
+    "joint_state": (JointState, messages.JOINT_STATE),
 }
 # Seconds between two log lines on the same subject.
 _LOG_PERIOD = 5.0
@@ -54,7 +54,7 @@ class ControlLoop:
         self._last_reference: tuple[int, bytes] | None = None
 
         state_type, kind = STATE_TYPES[settings.state_type]
-        self._read_state = signals.vector_reader(kind, controller.problem)
+        self._read_state = messages.vector_reader(kind, controller.problem)
         self._subscriptions = [
             subscription(node, state_type, "state", self._on_state, best_effort(1)),
             # A setpoint is sent once, so it is taken reliably from whoever offers that.
@@ -88,7 +88,7 @@ class ControlLoop:
         start, now, supervisor = time.perf_counter(), self._now(), self._supervisor
         resuming = supervisor.timed_out
         try:
-            supervisor.accept(self._read_state(message), signals.stamp_of(message), now)
+            supervisor.accept(self._read_state(message), messages.stamp_of(message), now)
         except StateError as error:
             reason = error.reason if isinstance(error, RefusedState) else "missing joint"
             self._refuse("state", reason, error)
@@ -116,7 +116,7 @@ class ControlLoop:
         return True
 
     def _on_reference(self, message: Any) -> None:
-        content = signals.stamp_of(message), message.x.tobytes()
+        content = messages.stamp_of(message), message.x.tobytes()
         if content == self._last_reference:
             return
         self._last_reference = content

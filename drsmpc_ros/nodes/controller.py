@@ -7,11 +7,8 @@ from typing import Any
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from std_msgs.msg import String
 
-from drsmpc_ros.control.audit import Audit
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.gate import DEFAULT_STATE_LIMIT
-from drsmpc_ros.control.loop import close_loop
-from drsmpc_ros.control.supervisor import DEFAULT_TIMEOUT_TICKS, read_safe_command
+from drsmpc_ros.design.feedback import close_loop
 from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
@@ -22,6 +19,9 @@ from drsmpc_ros.nodes.topics import LATCHED, publisher
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.file import dump_problem, load_problem
 from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS
+from drsmpc_ros.rig.audit import Audit
+from drsmpc_ros.rig.gate import DEFAULT_STATE_LIMIT
+from drsmpc_ros.rig.supervisor import DEFAULT_TIMEOUT_TICKS, read_safe_command
 
 PARAMETERS = {
     "problem": p.PROBLEM,

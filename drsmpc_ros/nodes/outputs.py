@@ -9,12 +9,12 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.duration import Duration
 from std_msgs.msg import Float64MultiArray
 
-from drsmpc_ros.control.steady import Target
 from drsmpc_ros.control.step import Step
+from drsmpc_ros.design.steady_states import Target
 from drsmpc_ros.msg import Command, Status
 from drsmpc_ros.nodes.topics import publisher, reliable, to_stamp
-from drsmpc_ros.problem.signals import SAFE
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.rig.messages import SAFE
 
 COMMAND_TYPES = {"command": Command, "array": Float64MultiArray}
 _DIAGNOSTICS_PERIOD = 1.0

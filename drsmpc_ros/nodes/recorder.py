@@ -9,23 +9,23 @@ from rclpy.qos import HistoryPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
-from drsmpc_ros.analysis.bag.writer import BagWriter
+from drsmpc_ros.bag.writer import BagWriter
 from drsmpc_ros.msg import Command, State, Status
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
 from drsmpc_ros.nodes.topics import LATCHED
-from drsmpc_ros.problem import signals
+from drsmpc_ros.rig import messages
 
 PARAMETERS = {"bag": p.Parameter("", p.text, "The folder to create for the bag. Required.")}
 
 _DIAGNOSTICS = "diagnostic_msgs/msg/DiagnosticArray"
 _CLASSES = {
-    signals.STATE: State,
-    signals.COMMAND: Command,
-    signals.STATUS: Status,
-    signals.ARRAY: Float64MultiArray,
-    signals.JOINT_STATE: JointState,
-    signals.STRING: String,
+    messages.STATE: State,
+    messages.COMMAND: Command,
+    messages.STATUS: Status,
+    messages.ARRAY: Float64MultiArray,
+    messages.JOINT_STATE: JointState,
+    messages.STRING: String,
     _DIAGNOSTICS: DiagnosticArray,
 }
 # Seconds: between two looks at the queues, between two writes to disk, and of grace at the end.
@@ -48,8 +48,8 @@ class RecorderNode(Node):
         super().__init__("recorder", start_parameter_services=False)
         self.bag = BagWriter(p.Parameters(self, PARAMETERS, locked=True).read(required="bag").bag)
         self._queues: list[tuple[Any, Any]] = []
-        self._listen("problem", signals.STRING, LATCHED)
-        self._listen("reference", signals.STATE, _keep_all(reliable=False))
+        self._listen("problem", messages.STRING, LATCHED)
+        self._listen("reference", messages.STATE, _keep_all(reliable=False))
         self._listen("/diagnostics", _DIAGNOSTICS, _keep_all(reliable=False))
         self._unheard = ["state", "command", "status"]
 

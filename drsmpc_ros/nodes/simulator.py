@@ -7,17 +7,17 @@ import numpy as np
 from rclpy.duration import Duration
 from rclpy.node import Node
 
-from drsmpc_ros.control.gate import DEFAULT_STATE_LIMIT, SAME_SAMPLE, RefusedState, check_values
 from drsmpc_ros.msg import Command, State
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
 from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
 from drsmpc_ros.nodes.topics import best_effort, reliable, to_stamp
+from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.file import load_problem
 from drsmpc_ros.problem.settings import NOISE_LAWS
-from drsmpc_ros.problem.signals import stamp_of
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.rig.gate import DEFAULT_STATE_LIMIT, SAME_SAMPLE, RefusedState, check_values
+from drsmpc_ros.rig.messages import stamp_of
 from drsmpc_ros.sim.faults import FaultRates, Faults
 from drsmpc_ros.sim.plant import Plant
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.numerics.arrays import Array, frozen
 from drsmpc_ros.problem import values
-from drsmpc_ros.problem.values import Array
 
 MAX_CONSTRAINTS = 500
 MIN_RISK = 1e-12
@@ -94,7 +94,7 @@ def _row(value: Any, place: str, known: Sequence[str], kind: str) -> Array:
     row = np.zeros(len(known))
     if value is not None:
         row[values.index_of(value, place, known, kind)] = 1.0
-    return values.frozen(row)
+    return frozen(row)
 
 
 def _risk(value: Any, place: str) -> float:

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
 from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.numerics.arrays import Array, frozen
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.constraint import read_constraints
 from drsmpc_ros.problem.joints import Joints
 from drsmpc_ros.problem.settings import ControllerSettings, SimulationSettings
-from drsmpc_ros.problem.values import Array
 
 MAX_STATES = 200
 MAX_INPUTS = 50
@@ -72,7 +72,7 @@ class Problem:
 
             self.A, self.input_map = _discretize(A, discretization, self.dt)
             self.n = n = len(self.A)
-            self.B = values.frozen(self.input_map @ values.matrix(B, "model.B", n))
+            self.B = frozen(self.input_map @ values.matrix(B, "model.B", n))
             self.m = m = self.B.shape[1]
             self.states = _names(states, "model.states", n, "x")
             self.inputs = _names(inputs, "model.inputs", m, "u")
@@ -81,12 +81,12 @@ class Problem:
             self._check_size()
 
             entry = np.eye(n) if E is None else values.matrix(E, "noise.E", n)
-            self.E = values.frozen(self.input_map @ entry)
+            self.E = frozen(self.input_map @ entry)
             per = "state" if E is None else "column of noise.E"
             size = entry.shape[1]
             self.noise_covariance = _covariance(noise_std, noise_covariance, size, per)
             self.noise_mean = values.spread(noise_mean, "noise.mean", size, per)
-            self.W = values.frozen(self.E @ self.noise_covariance @ self.E.T)
+            self.W = frozen(self.E @ self.noise_covariance @ self.E.T)
 
             self.Q = values.semidefinite(Q, "cost.Q", n, "state")
             self.R = values.semidefinite(R, "cost.R", m, "input", strict=True)
@@ -100,9 +100,7 @@ class Problem:
             error.source = source
             raise
         # States and inputs keep their absolute values, so the operating point is a constant term.
-        self.offset = values.frozen(
-            self.rest_state - self.A @ self.rest_state - self.B @ self.rest_input
-        )
+        self.offset = frozen(self.rest_state - self.A @ self.rest_state - self.B @ self.rest_input)
         self.stated: Mapping[str, Any] = copy.deepcopy(stated)
 
     @classmethod
@@ -146,7 +144,7 @@ class Problem:
         if not isinstance(reference, Mapping):
             return values.vector(reference, "reference", self.n, "state", blank=math.nan)
         named = values.mapping(reference, "reference", self.states, "state")
-        return values.frozen(
+        return frozen(
             [
                 values.number(named.get(state), f"reference.{state}", blank=math.nan)
                 for state in self.states
@@ -194,14 +192,14 @@ def _discretize(written: Any, method: Any, dt: float) -> tuple[Array, Array]:
         raise ProblemError("model.A", f"must be square, but is {n} x {A.shape[1]}.")
     method = values.choice(method, "model.discretization", ("discrete", "zoh", "euler"))
     if method == "discrete":
-        return A, values.frozen(np.eye(n))
+        return A, frozen(np.eye(n))
     if method == "euler":
-        return values.frozen(np.eye(n) + dt * A), values.frozen(dt * np.eye(n))
+        return frozen(np.eye(n) + dt * A), frozen(dt * np.eye(n))
     with np.errstate(all="ignore"):
         held = expm(dt * np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]))
     if not (np.abs(held) <= values.MAX_MAGNITUDE).all():
         raise ProblemError("model.A", f"overflows within dt = {dt:g}. Check the units of both.")
-    return values.frozen(held[:n, :n]), values.frozen(held[:n, n:])
+    return frozen(held[:n, :n]), frozen(held[:n, n:])
 
 
 def _names(written: Any, place: str, size: int, prefix: str) -> tuple[str, ...]:
@@ -223,7 +221,7 @@ def _covariance(std: Any, covariance: Any, size: int, per: str) -> Array:
     deviations = values.spread(std, "noise.std", size, per)
     if deviations.min() < 0:
         raise ProblemError("noise.std", f"cannot be negative, got {deviations.min():g}.")
-    return values.frozen(np.diag(deviations**2))
+    return frozen(np.diag(deviations**2))
 
 
 def _saturation(section: Any, inputs: Sequence[str]) -> tuple[Array, Array]:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
-from drsmpc_ros.problem.values import Array
 
 CONTROLLER_OPTIONS = {
     "tightening": ("exact", "boole", "gaussian"),

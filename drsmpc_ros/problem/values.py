@@ -11,11 +11,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from drsmpc_ros.errors import ProblemError
-
-Array = NDArray[np.floating[Any]]
+from drsmpc_ros.numerics.arrays import Array, frozen
 
 # Products of a few numbers this large still fit a float.
 MAX_MAGNITUDE = 1e50
@@ -183,13 +181,6 @@ def mapping(value: Any, place: str, keys: Sequence[str], kind: str = "key") -> d
         if key not in keys:
             raise ProblemError(place, f"unknown {kind} {key!r}. {_suggestion(str(key), keys)}")
     return {key: entry for key, entry in value.items() if entry is not None}
-
-
-def frozen(values: Any) -> Array:
-    """A read-only array of floats."""
-    array = np.array(values, dtype=float)
-    array.flags.writeable = False
-    return array
 
 
 def _suggestion(word: str, known: Sequence[str]) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

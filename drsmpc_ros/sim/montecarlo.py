@@ -11,11 +11,11 @@ from operator import add
 
 from threadpoolctl import threadpool_limits
 
-from drsmpc_ros.control.audit import Audit
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.loop import close_loop
+from drsmpc_ros.design.feedback import close_loop
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.progress import progress
+from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.sim.run import Run, simulate
 from drsmpc_ros.sim.tally import Tally
 
@@ -39,7 +39,7 @@ class Study:
 
     @property
     def problem(self) -> Problem:
-        return self.audit.loop.problem
+        return self.audit.problem
 
 
 class _Worker:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from drsmpc_ros.control.linalg import root
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import root
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.problem.values import Array
 
 # The fewest degrees of freedom at which a sample covariance still has a finite variance.
 _STUDENT_DEGREES = 5

@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
+from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.problem.values import Array
 from drsmpc_ros.sim.noise import disturbances
 
 # A diverging state stops growing here, so that it and its cost stay finite.

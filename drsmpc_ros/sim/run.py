@@ -6,10 +6,10 @@ from time import perf_counter
 import numpy as np
 
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.model import remembered_commands
 from drsmpc_ros.control.step import STATUSES
+from drsmpc_ros.design.augmentation import remembered_commands
+from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.problem.values import Array
 from drsmpc_ros.sim.plant import Plant
 
 

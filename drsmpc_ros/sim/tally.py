@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from drsmpc_ros.control.audit import Audit
 from drsmpc_ros.control.step import RECOVERY, STATUSES
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.sim.run import Run
 
 
@@ -29,7 +29,7 @@ class Tally:
         return cls(
             runs=1,
             violations=audit.violations(run.x, run.past, run.u).astype(np.int32),
-            cost=run.stage_costs(audit.loop.problem),
+            cost=run.stage_costs(audit.problem),
             strategies=np.bincount(run.strategy, minlength=3)[1:],
             statuses=np.bincount(run.status + 1, minlength=1 + len(STATUSES))[1:],
             saturated=int(run.saturated.sum()),

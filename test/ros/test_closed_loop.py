@@ -11,11 +11,11 @@ from diagnostic_msgs.msg import DiagnosticArray
 from mcap.reader import make_reader
 from mcap_ros2.decoder import DecoderFactory
 
-from drsmpc_ros.analysis.recording import read_recording
+from drsmpc_ros.bag.recording import read_recording
 from drsmpc_ros.cli.demo import executables
 from drsmpc_ros.msg import Command, State
 from drsmpc_ros.nodes.topics import reliable
-from drsmpc_ros.problem.signals import stamp_of
+from drsmpc_ros.rig.messages import stamp_of
 from drsmpc_ros.sim.plant import Plant
 
 from rig import Loop, stamped, values

@@ -17,7 +17,7 @@ from drsmpc_ros.msg import State
 from drsmpc_ros.nodes.controller import PARAMETERS
 from drsmpc_ros.nodes.topics import LATCHED, best_effort, reliable, to_stamp
 from drsmpc_ros.problem.file import parse_problem
-from drsmpc_ros.problem.signals import stamp_of
+from drsmpc_ros.rig.messages import stamp_of
 
 from rig import Loop, stamped, values
 from support import plant, run_of, saved, scalar

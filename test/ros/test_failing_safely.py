@@ -69,7 +69,7 @@ def planted(tmp_path, code):
 
 
 def test_an_unexpected_exception_brings_the_safe_command(rig, tmp_path):
-    bug = "from drsmpc_ros.control.health import Health\nHealth.record = None\n"
+    bug = "from drsmpc_ros.rig.health import Health\nHealth.record = None\n"
     loop = Loop(rig, env=planted(tmp_path, bug), safe_command=0.5)
     loop.send([0, 0])
     assert rig.wait(loop.safe_commands) == [[0.5]]
@@ -79,7 +79,7 @@ def test_an_unexpected_exception_brings_the_safe_command(rig, tmp_path):
 def test_a_solver_out_of_iterations_costs_one_tick_only(rig, tmp_path):
     limit = f"""
 import os
-from drsmpc_ros.control.solvers.daqp import Daqp
+from drsmpc_ros.numerics.daqp import Daqp
 def limited(self, *data, solve=Daqp.solve):
     self._model.settings = dict(iter_limit=2 if os.path.exists("{tmp_path}/on") else 999)
     return solve(self, *data)

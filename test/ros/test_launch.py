@@ -17,7 +17,7 @@ from launch import LaunchDescription
 from launch.actions import IncludeLaunchDescription
 from launch_ros.actions import Node
 
-from drsmpc_ros.analysis.recording import read_recording
+from drsmpc_ros.bag.recording import read_recording
 
 from support import plant, run_of
 

@@ -5,8 +5,8 @@ Each has an iteration limit, and starts cold after a solve that failed.
 
 from typing import Protocol
 
-from drsmpc_ros.control.solvers.daqp import Daqp
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.daqp import Daqp
 
 
 class Solver(Protocol):

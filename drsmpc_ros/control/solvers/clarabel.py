@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.numerics.arrays import Array
 
 # Clarabel takes no infinite bounds, and loses accuracy to huge ones.
 _FAR = 1e9

@@ -13,7 +13,7 @@ import osqp
 from scipy import sparse
 from scipy.optimize import lsq_linear, nnls
 
-from drsmpc_ros.problem.values import Array
+from drsmpc_ros.numerics.arrays import Array
 
 _RHO = 0.1
 _POLISH_ROUNDS = 50

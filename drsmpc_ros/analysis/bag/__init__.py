@@ -1,1 +1,0 @@
-"""Writing and reading rosbag2 files, through the rosbags library."""

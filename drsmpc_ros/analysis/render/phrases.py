@@ -1,0 +1,80 @@
+"""The parts of a summary in words, for the terminal and the report alike."""
+
+from drsmpc_ros.analysis.statistics import Summary
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def band(low: float | None, high: float | None) -> str:
+    if low is None or high is None:
+        return f"≤ {high:.4g}" if low is None else f"≥ {low:.4g}"
+    return f"[{low:.4g}, {high:.4g}]"
+
+
+def settings(summary: Summary) -> str:
+    return ", ".join(f"{key} {value}" for key, value in summary["controller"].items())
+
+
+def violation_table(summary: Summary) -> list[list[str]]:
+    """With its header."""
+    several = summary["runs"] > 1
+    table = [
+        [
+            "constraint",
+            "bounds",
+            "risk",
+            "violated",
+            *["worst step (95% interval)"] * several,
+            "verdict",
+        ]
+    ]
+    for c in summary["constraints"]:
+        row = [c["name"], band(c["min"], c["max"]), percent(c["risk"]), percent(c["rate"])]
+        if several:
+            interval = " to ".join(map(percent, c["worst_interval"]))
+            row.append(f"{percent(c['worst_rate'])} at {c['worst_step']} ({interval})")
+        table.append([*row, c["verdict"]])
+    return table
+
+
+def strategies(summary: Summary) -> str:
+    counts, statuses = summary["strategies"], summary["statuses"]
+    total = sum(counts.values())
+    if not total:
+        return "not recorded"
+    shares = ", ".join(
+        f"{key}: {count} ({percent(count / total)})" for key, count in counts.items()
+    )
+    text = f"{shares}; shifted {statuses['shifted']}, recovery {statuses['recovery']}"
+    if summary["runs"] > 1 and statuses["recovery"]:
+        text += f" (in {summary['runs_with_recovery']} runs)"
+    return text + (f", saturated {summary['saturated']}" if summary["saturated"] else "")
+
+
+def cost(summary: Summary) -> str:
+    figures = summary["cost"]
+    if figures["mean"] is None:
+        return "too large to compute"
+    text = f"{figures['mean']:.4g} a tick; second half {figures['long_run']:.4g}"
+    if figures["ratio"] is None:
+        return text
+    return (
+        f"{text}, which is {figures['ratio']:{'.2f' if figures['ratio'] < 1e3 else '.3g'}} × tr(SW)"
+    )
+
+
+def duration(figures: Summary | None) -> str:
+    if figures is None:
+        return "not recorded"
+    unit, scale = ("µs", 1e6) if figures["median"] < 1e-3 else ("ms", 1e3)
+    median, p99, most = (
+        f"{scale * figures[key]:.{int(unit == 'ms')}f} {unit}" for key in ("median", "p99", "max")
+    )
+    return f"median {median}, 99th percentile {p99}, maximum {most}"
+
+
+def noise(summary: Summary) -> str:
+    ratios = [c["noise_ratio"] for c in summary["constraints"] if c["noise_ratio"] is not None]
+    return f"up to {max(ratios):.3g} × the declared std" if ratios else "too little to judge by"

@@ -1,0 +1,104 @@
+"""The figures of ``simulate`` and ``compare``, as PNG."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.ticker import PercentFormatter
+
+from drsmpc_ros.analysis.compare import Comparison
+from drsmpc_ros.analysis.feasibility import area
+from drsmpc_ros.analysis.render.panels import signals
+from drsmpc_ros.analysis.render.style import (
+    BOUND,
+    MAX_PANELS,
+    METHOD_COLOURS,
+    draw_bounds,
+    sheet,
+    short,
+)
+from drsmpc_ros.rig.audit import rate_interval
+from drsmpc_ros.sim.montecarlo import Study
+
+
+def _setting(study: Study, runs: int) -> str:
+    problem = study.problem
+    return f"{runs} run{'s' * (runs > 1)} of {problem.name}, {problem.simulation.noise} noise"
+
+
+def violations(studies: Mapping[str, Study]) -> bytes:
+    first = next(iter(studies.values()))
+    constraints, runs = first.problem.constraints[:MAX_PANELS], first.tally.runs
+    title = f"Runs outside the bounds at each step: {_setting(first, runs)}"
+    with sheet(title, len(constraints), sharex=True) as page:
+        for i, (constraint, axes) in enumerate(zip(constraints, page.axes.flat, strict=True)):
+            for name, study in studies.items():
+                hits, colour = study.tally.violations[:, i], METHOD_COLOURS[name]
+                steps, interval = np.arange(len(hits)), rate_interval(hits, runs)
+                axes.plot(steps, hits / runs, color=colour, label=f"{name}, with 95 % interval")
+                axes.fill_between(steps, *interval, color=colour, alpha=0.2, linewidth=0)
+            axes.axhline(constraint.risk, label="risk allowed", **BOUND)
+            axes.set(
+                ylabel=f"{short(constraint.name)}\nviolation rate",
+                ylim=(0, 1.1 * axes.get_ylim()[1]),
+            )
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set_xlabel("step")
+    return page.png
+
+
+def fans(studies: Mapping[str, Study]) -> bytes:
+    first = next(iter(studies.values()))
+    count = min(len(signals(first.audit, first.examples[0])), MAX_PANELS)
+    title = f"Trajectories: {_setting(first, len(first.examples))}"
+    with sheet(title, count, len(studies), height=1.5, sharex=True, sharey="row") as page:
+        for column, (name, study) in zip(page.axes.T, studies.items(), strict=True):
+            by_run = [signals(study.audit, run) for run in study.examples]
+            style = {
+                "color": METHOD_COLOURS[name],
+                "alpha": max(0.1, 1 / len(by_run)),
+                "linewidth": 0.7,
+            }
+            for i, (axes, signal) in enumerate(zip(column, by_run[0], strict=False)):
+                values = np.transpose([run[i].values for run in by_run])
+                axes.plot(study.examples[0].time, values, **style)
+                for index in signal.constraints:
+                    draw_bounds(axes, study.problem.constraints[index], values)
+                page.axes[i, 0].set_ylabel(short(signal.name, 16))
+            column[0].set_title(name)
+            column[-1].set_xlabel("time (s)")
+    return page.png
+
+
+def feasible_sets(comparison: Comparison) -> bytes:
+    problem, view = comparison.problem, comparison.view
+    title = f"Feasible starts of {problem.name}, terminal: {problem.controller.terminal}"
+    if problem.n > 2:
+        title += " (slice through x0)"
+    line = len(view.axes) == 1
+    with sheet(title, 1, height=2 if line else 5) as page:
+        axes = page.axes[0, 0]
+        # The largest first, so that none hides another.
+        ordered = sorted(comparison.sets.items(), key=lambda item: -area(item[1]))
+        for height, (name, vertices) in enumerate(ordered, start=1):
+            colour = METHOD_COLOURS[name]
+            tint = 0.85 + 0.15 * np.array(to_rgb(colour))
+            label = f"{name}: {'length' if line else 'area'} {area(vertices):.4g}"
+            if line:
+                axes.plot(vertices[:, 0], [height] * len(vertices), color=colour, lw=8, label=label)
+            else:
+                axes.fill(*vertices.T, facecolor=tint, edgecolor=colour, lw=2, label=label)
+        for name in comparison.empty:
+            axes.plot([], [], "x", color=METHOD_COLOURS[name], label=f"{name}: empty")
+        x0 = problem.simulation.x0[list(view.axes)]
+        (left, *bottom), (right, *top) = view.low, view.high
+        if line:
+            axes.vlines([left, right], 0, 4, label="bounds, or edge of the view", **BOUND)
+            axes.set_yticks([])
+        else:
+            corners = [left, right, right, left, left], [*bottom, *bottom, *top, *top, *bottom]
+            axes.plot(*corners, label="bounds, or edge of the view", **BOUND)
+            axes.set_ylabel(short(problem.states[view.axes[1]]))
+        axes.plot(x0[0], 0 if line else x0[1], "o", color="black", label="x0")
+        axes.set_xlabel(short(problem.states[view.axes[0]]))
+    return page.png

@@ -1,0 +1,86 @@
+"""A tally as plain data: what ``--json`` prints, and what the text and the report are made from."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from drsmpc_ros.control.step import STATUSES
+from drsmpc_ros.design.feedback import Loop
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.problem.constraint import Constraint
+from drsmpc_ros.rig.audit import judge, rate_interval
+from drsmpc_ros.sim.montecarlo import Study
+from drsmpc_ros.sim.tally import Tally
+
+Summary = dict[str, Any]
+
+
+def finite(value: float) -> float | None:
+    """JSON has no infinity and no NaN."""
+    return float(value) if math.isfinite(value) else None
+
+
+def describe(constraint: Constraint) -> Summary:
+    c = constraint
+    return {"name": c.name, "min": finite(c.min), "max": finite(c.max), "risk": c.risk}
+
+
+def timing(seconds: Array) -> Summary | None:
+    known = seconds[np.isfinite(seconds)]
+    if not len(known):
+        return None
+    return dict(
+        zip(("median", "p99", "max"), np.percentile(known, [50, 99, 100]).tolist(), strict=True)
+    )
+
+
+def summarize(tally: Tally, loop: Loop) -> Summary:
+    """The long-run cost is the mean over the second half of the steps."""
+    problem, steps = loop.problem, len(tally.cost)
+    long_run = float(tally.cost[steps // 2 :].mean() / tally.runs)
+    return {
+        "problem": problem.name,
+        "controller": asdict(problem.controller),
+        "runs": tally.runs,
+        "steps": steps,
+        "constraints": [
+            _violations(constraint, tally.violations[:, i], tally.runs)
+            for i, constraint in enumerate(problem.constraints)
+        ],
+        "cost": {
+            "mean": finite(float(tally.cost.mean()) / tally.runs),
+            "long_run": finite(long_run),
+            "bound": loop.cost_bound,
+            "ratio": finite(long_run / loop.cost_bound) if loop.cost_bound else None,
+        },
+        "strategies": dict(zip("12", tally.strategies.tolist(), strict=True)),
+        "statuses": dict(zip(STATUSES, tally.statuses.tolist(), strict=True)),
+        "saturated": tally.saturated,
+        "runs_with_recovery": tally.runs_with_recovery,
+        "runs_ending_in_recovery": tally.runs_ending_in_recovery,
+    }
+
+
+def summarize_study(study: Study) -> Summary:
+    noise = {"noise": study.problem.simulation.noise, "seed": study.seed}
+    return summarize(study.tally, study.audit.loop) | noise
+
+
+def _violations(constraint: Constraint, by_step: np.ndarray, runs: int) -> Summary:
+    """The risk bounds each step, so several runs are judged by their worst step."""
+    total, steps = int(by_step.sum()), len(by_step)
+    result = describe(constraint) | {"violations": total, "rate": total / (runs * steps)}
+    if runs == 1:
+        return result | {"verdict": judge(total, steps, constraint.risk)}
+    step = int(by_step.argmax())
+    worst = int(by_step[step])
+    # The worst of many steps near the risk is above it by chance. Steps far below do not count.
+    near = int((rate_interval(by_step, runs)[1] >= constraint.risk).sum())
+    return result | {
+        "verdict": judge(worst, runs, constraint.risk, looks=near),
+        "worst_step": step,
+        "worst_rate": worst / runs,
+        "worst_interval": [float(end) for end in rate_interval(worst, runs)],
+    }

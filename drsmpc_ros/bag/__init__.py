@@ -1,0 +1,1 @@
+"""Recordings and tables of data: reading and writing them. No ROS."""

@@ -1,0 +1,104 @@
+"""Which of a bag's topics make up the loop, and the problem that it ran."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from drsmpc_ros.bag.reader import Bag
+from drsmpc_ros.errors import BagError
+from drsmpc_ros.problem.file import parse_problem
+from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.rig import messages
+
+
+@dataclass(frozen=True)
+class LoopTopics:
+    state: str
+    command: str
+    status: str | None
+    reference: str | None
+    problem: str | None
+
+
+def choose_topics(bag: Bag, state: str | None = None, command: str | None = None) -> LoopTopics:
+    """What is not named is found by name and type, unless that leaves a choice."""
+    if command is not None and state is None:
+        state = _beside(
+            bag, [_named(bag, command, messages.COMMAND_TYPES)], "state", messages.STATE_TYPES
+        )
+    state = _choose(bag, "state", state, messages.STATE_TYPES, taken=command or "")
+    command = command or _beside(bag, [state], "command", messages.COMMAND_TYPES)
+    command = _choose(bag, "command", command, messages.COMMAND_TYPES, taken=state)
+
+    def companion(name: str, kind: str) -> str | None:
+        if found := _beside(bag, [state, command], name, [kind]):
+            return found
+        # The controller's own topics keep its namespace when state and command are remapped.
+        others = [t for t, topic in bag.topics.items() if topic.kind == kind and _base(t) == name]
+        remapped = (_base(state), _base(command)) != ("state", "command")
+        return others[0] if remapped and len(others) == 1 else None
+
+    return LoopTopics(
+        state,
+        command,
+        companion("status", messages.STATUS),
+        companion("reference", messages.STATE),
+        companion("problem", messages.STRING),
+    )
+
+
+def recorded_problem(bag: Bag, topics: LoopTopics) -> Problem:
+    texts = (
+        [message.data for *_, message in bag.messages([topics.problem])] if topics.problem else []
+    )
+    if not texts:
+        raise BagError(f"{bag.path}: holds no `problem` topic. Give the problem with --problem.")
+    if len(set(texts)) > 1:
+        bag.warnings.append("The problem changed during the recording; the last one is used.")
+    return parse_problem(texts[-1].encode(), f"{bag.path}: {topics.problem}")
+
+
+def _base(topic: str) -> str:
+    return topic.rpartition("/")[2]
+
+
+def _beside(bag: Bag, topics: Sequence[str], name: str, kinds: Sequence[str]) -> str | None:
+    """The topic called ``name`` in the namespace of one of ``topics``."""
+    candidates = (topic.removesuffix(_base(topic)) + name for topic in topics)
+    return next((t for t in candidates if t in bag.topics and bag.topics[t].kind in kinds), None)
+
+
+def _named(bag: Bag, given: str, kinds: Sequence[str]) -> str:
+    name = given if given in bag.topics else f"/{given}"
+    if name not in bag.topics or bag.topics[name].kind not in kinds:
+        raise BagError(
+            f"{bag.path}: no topic {given} of type {' or '.join(kinds)}. {bag.listing()}"
+        )
+    return name
+
+
+def _choose(bag: Bag, role: str, given: str | None, kinds: Sequence[str], taken: str) -> str:
+    if given is not None:
+        return _named(bag, given, kinds)
+    usable = [
+        name
+        for name, topic in bag.topics.items()
+        if topic.kind in kinds
+        and _base(name) != "reference"
+        and name.lstrip("/") != taken.lstrip("/")
+    ]
+    preferences: list[Callable[[str], bool]] = [
+        lambda name: _base(name) == role,
+        lambda name: bag.topics[name].kind != messages.ARRAY,
+        lambda name: role in name,
+        lambda name: True,
+    ]
+    for prefers in preferences:
+        found = list(filter(prefers, usable))
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise BagError(
+                f"{bag.path}: the {role} could be any of {', '.join(found)}. "
+                f"Choose with --{role}-topic."
+            )
+    raise BagError(f"{bag.path}: no {role} topic, of type {' or '.join(kinds)}. {bag.listing()}")

@@ -1,0 +1,1 @@
+"""Linear algebra, polyhedra and the least-distance solver. Knows nothing of control."""

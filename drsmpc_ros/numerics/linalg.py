@@ -1,0 +1,44 @@
+"""Linear algebra whose accuracy does not depend on the units of the states."""
+
+import numpy as np
+from scipy.linalg import matrix_balance, solve_discrete_lyapunov
+
+from drsmpc_ros.numerics.arrays import Array
+
+
+def root(M: Array) -> Array:
+    """A square ``F`` with ``F'F = M``, for semidefinite ``M``. It is diagonal if ``M`` is."""
+    scale = np.sqrt(np.maximum(np.diag(M), 0.0))
+    divisor = np.where(scale > 0, scale, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(M / np.outer(divisor, divisor))
+    return (vectors * np.sqrt(np.maximum(eigenvalues, 0.0))) @ vectors.T * scale
+
+
+def triangular(M: Array) -> Array:
+    """The upper triangular ``T`` with ``T'T = M'M``."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
+def balance(A: Array) -> tuple[Array, Array]:
+    """``D⁻¹ A D`` with rows and columns of like size, and the diagonal of ``D``."""
+    with np.errstate(invalid="ignore"):
+        balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    return balanced, scale
+
+
+def lyapunov(A: Array, C: Array) -> Array:
+    """The ``P`` with ``P = A P A' + C``, for stable ``A``."""
+    balanced, scale = balance(A)
+    outer = np.outer(scale, scale)
+    P = outer * solve_discrete_lyapunov(balanced, C / outer, method="bilinear")
+    return (P + P.T) / 2
+
+
+def quadratic(rows: Array, M: Array) -> Array:
+    """``r' M r`` for each row ``r``, for semidefinite ``M``."""
+    return np.maximum(((rows @ M) * rows).sum(axis=-1), 0.0)
+
+
+def unit_directions(M: Array) -> Array:
+    """``D`` with ``|M D y| ≈ |y|``. A slight weight on ``|D y|`` settles what ``M`` leaves open."""
+    return np.linalg.inv(triangular(np.vstack([M, 1e-4 * np.eye(M.shape[1])])))

@@ -1,0 +1,1 @@
+"""What runs at each message: the gate, the supervisor, and health. No ROS."""
