@@ -5,21 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from drsmpc_ros.errors import ProblemError
-from drsmpc_ros.numerics.arrays import Array, frozen
+from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
+from drsmpc_ros.problem.names import Names
 
 MAX_CONSTRAINTS = 500
 MIN_RISK = 1e-12
 
-_KEYS = ("state", "input", "input_change", "min", "max", "risk", "name")
+_KEYS = ("state", "output", "input", "input_change", "min", "max", "risk", "name")
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """``min ≤ state·x + input·u ≤ max`` must hold at each tick with probability ``1 − risk``.
+    """``min ≤ state·x + output·y + input·u ≤ max`` at each tick, with probability ``1 − risk``.
 
     With ``on_change``, ``u`` stands for the step from one command to the next.
     ``place`` is how errors refer to it.
@@ -28,11 +27,17 @@ class Constraint:
     name: str
     place: str
     state: Array
+    output: Array
     input: Array
     on_change: bool
     min: float
     max: float
     risk: float
+
+    @property
+    def on_plant(self) -> bool:
+        """Whether it bounds more than the commands."""
+        return bool(self.state.any() or self.output.any())
 
     @property
     def half_width(self) -> float:
@@ -41,7 +46,7 @@ class Constraint:
 
 
 def read_constraints(
-    entries: Any, states: Sequence[str], inputs: Sequence[str]
+    entries: Any, states: Names, outputs: Names, inputs: Names
 ) -> tuple[Constraint, ...]:
     """The list under ``constraints``. One that is infinite on both sides is left out."""
     if entries is None:
@@ -52,30 +57,33 @@ def read_constraints(
         raise ProblemError("constraints", f"{len(entries)} exceed the limit of {MAX_CONSTRAINTS}.")
     found: list[Constraint] = []
     for index, entry in enumerate(entries):
-        constraint = _read(entry, index, states, inputs, taken=[other.name for other in found])
+        constraint = _read(
+            entry, index, states, outputs, inputs, taken=[other.name for other in found]
+        )
         if math.isfinite(constraint.min) or math.isfinite(constraint.max):
             found.append(constraint)
     return tuple(found)
 
 
 def _read(
-    written: Any, index: int, states: Sequence[str], inputs: Sequence[str], taken: Sequence[str]
+    written: Any, index: int, states: Names, outputs: Names, inputs: Names, taken: Sequence[str]
 ) -> Constraint:
     place = f"constraints[{index}]"
     entry = values.mapping(written, place, _KEYS)
     on_change = "input_change" in entry
-    if on_change and ("state" in entry or "input" in entry):
-        raise ProblemError(place, "input_change cannot be combined with state or input.")
+    if on_change and {"state", "output", "input"} & set(entry):
+        raise ProblemError(place, "input_change cannot be combined with state, output or input.")
     input_key = "input_change" if on_change else "input"
-    state = _row(entry.get("state"), f"{place}.state", states, "state")
-    command = _row(entry.get(input_key), f"{place}.{input_key}", inputs, "input")
-    if not state.any() and not command.any():
-        raise ProblemError(place, "bounds nothing. Give it a state, an input or an input_change.")
+    state = states.row(entry.get("state"), f"{place}.state")
+    output = outputs.row(entry.get("output"), f"{place}.output")
+    command = inputs.row(entry.get(input_key), f"{place}.{input_key}")
+    if not (state.any() or output.any() or command.any()):
+        raise ProblemError(place, "bounds nothing. Give it a state, output, input or input_change.")
     if "min" not in written and "max" not in written:
         raise ProblemError(place, "needs min, max or both.")
     low, high = values.bounds(entry, place)
 
-    subjects = [entry[key] for key in ("state", input_key) if key in entry]
+    subjects = [entry[key] for key in ("state", "output", input_key) if key in entry]
     if "name" in entry:
         name = values.text(entry["name"], f"{place}.name")
     elif len(subjects) == 1 and isinstance(subjects[0], str):
@@ -85,16 +93,7 @@ def _read(
     if name in taken:
         name = f"{name} [{index}]"
     risk = _risk(entry.get("risk"), f"{place}.risk")
-    return Constraint(name, f"{place} ({name})", state, command, on_change, low, high, risk)
-
-
-def _row(value: Any, place: str, known: Sequence[str], kind: str) -> Array:
-    if values.is_list(value):
-        return values.vector(value, place, len(known), kind)
-    row = np.zeros(len(known))
-    if value is not None:
-        row[values.index_of(value, place, known, kind)] = 1.0
-    return frozen(row)
+    return Constraint(name, f"{place} ({name})", state, output, command, on_change, low, high, risk)
 
 
 def _risk(value: Any, place: str) -> float:

@@ -21,16 +21,19 @@ FORMAT = 1
 _SECTIONS = {
     "model": {
         key: key
-        for key in ("states", "inputs", "joints", "discretization", "input_delay", "A", "B")
+        for key in (
+            *("states", "inputs", "outputs", "disturbances", "joints", "discretization"),
+            *("input_delay", "A", "B", "C", "D", "Bd"),
+        )
     },
-    "noise": {"E": "E", "std": "noise_std", "covariance": "noise_covariance", "mean": "noise_mean"},
-    "cost": {"Q": "Q", "R": "R"},
+    "noise": {"E": "E"} | {key: f"noise_{key}" for key in ("std", "covariance", "mean", "bias")},
+    "cost": {"Q": "Q", "R": "R", "outputs": "cost_outputs", "input_change": "input_change"},
 }
 _KEYS = (
-    *("name", "dt", "horizon", *_SECTIONS, "gain", "constraints", "saturation"),
+    *("name", "dt", "horizon", *_SECTIONS, "sensors", "gain", "constraints", "saturation"),
     *("operating_point", "reference", "controller", "simulation"),
 )
-_REQUIRED = ("dt", "horizon", "model.A", "model.B", "cost.Q", "cost.R")
+_REQUIRED = ("dt", "horizon", "model.A", "model.B")
 
 
 def shipped_problems() -> list[str]:

@@ -3,33 +3,37 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array, frozen
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.constraint import read_constraints
+from drsmpc_ros.problem.dynamics import MAX_INPUTS, Dynamics, discretize, read_realization
 from drsmpc_ros.problem.joints import Joints
+from drsmpc_ros.problem.names import Names
+from drsmpc_ros.problem.noise import read_bias, read_covariance
+from drsmpc_ros.problem.schedule import read_schedule
+from drsmpc_ros.problem.sensors import read_sensors
 from drsmpc_ros.problem.settings import ControllerSettings, SimulationSettings
+from drsmpc_ros.problem.state_space import system_arguments
 
-MAX_STATES = 200
-MAX_INPUTS = 50
 MAX_HORIZON = 1000
 MAX_PLANNED_INPUTS = 2000
 MAX_PLANNED_VALUES = 20_000
 
+Named = ArrayLike | Mapping[str, float]
+
 
 class Problem:
-    """The plant ``x⁺ = A x + B u + E d``, its cost and its chance constraints.
+    """The plant ``x⁺ = A x + B u + Bd d + E w``, ``y = C x + D u``, its cost and its constraints.
 
     The arguments are the keys of a problem file, described in docs/problem-file.md, and are
-    checked in the same way. The attributes ``A``, ``B`` and ``E`` are in discrete time, and ``W``
-    is the covariance of ``E d``. A problem does not change: `replace` makes another.
+    checked in the same way. The matrices among the attributes are in discrete time, and ``W`` is
+    the covariance of ``E w``. A problem does not change: `replace` makes another.
     """
 
     def __init__(
@@ -37,24 +41,33 @@ class Problem:
         *,
         A: ArrayLike,
         B: ArrayLike,
-        Q: ArrayLike,
-        R: ArrayLike,
         dt: float,
         horizon: int,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        Bd: ArrayLike | None = None,
+        discretization: str = "discrete",
+        input_delay: ArrayLike = 0,
+        states: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        disturbances: Sequence[str] | None = None,
+        joints: Sequence[str] | None = None,
+        sensors: Mapping[str, Any] | None = None,
+        E: ArrayLike | None = None,
         noise_std: ArrayLike | None = None,
         noise_covariance: ArrayLike | None = None,
         noise_mean: ArrayLike = 0.0,
-        E: ArrayLike | None = None,
-        constraints: Sequence[Mapping[str, Any]] | None = None,
-        discretization: str = "discrete",
-        states: Sequence[str] | None = None,
-        inputs: Sequence[str] | None = None,
-        joints: Sequence[str] | None = None,
-        input_delay: int = 0,
+        noise_bias: Mapping[str, Any] | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        cost_outputs: Named | None = None,
+        input_change: ArrayLike | None = None,
         gain: ArrayLike | None = None,
+        constraints: Sequence[Mapping[str, Any]] | None = None,
         saturation: Mapping[str, Any] | None = None,
         operating_point: Mapping[str, Any] | None = None,
-        reference: ArrayLike | Mapping[str, float] | None = None,
+        reference: Named | None = None,
         controller: Mapping[str, str] | None = None,
         simulation: Mapping[str, Any] | None = None,
         name: str = "problem",
@@ -68,61 +81,47 @@ class Problem:
             if self.dt <= 0:
                 raise ProblemError("dt", f"must be positive, got {self.dt:g}.")
             self.horizon = values.whole(horizon, "horizon", 1, MAX_HORIZON)
-            self.input_delay = values.whole(input_delay, "model.input_delay", 0, MAX_STATES)
+            model = read_realization(A, B, C, D, input_delay, discretization)
+            self._read_model(discretize(model, self.dt), Bd)
+            self._read_names(states, inputs, outputs, disturbances)
+            self._read_operating_point(operating_point)
 
-            self.A, self.input_map = _discretize(A, discretization, self.dt)
-            self.n = n = len(self.A)
-            self.B = frozen(self.input_map @ values.matrix(B, "model.B", n))
-            self.m = m = self.B.shape[1]
-            self.states = _names(states, "model.states", n, "x")
-            self.inputs = _names(inputs, "model.inputs", m, "u")
-            self.joints = Joints(self.states if joints is None else joints, n)
-            self.constraints = read_constraints(constraints, self.states, self.inputs)
-            self._check_size()
-
-            entry = np.eye(n) if E is None else values.matrix(E, "noise.E", n)
-            self.E = frozen(self.input_map @ entry)
-            per = "state" if E is None else "column of noise.E"
-            size = entry.shape[1]
-            self.noise_covariance = _covariance(noise_std, noise_covariance, size, per)
-            self.noise_mean = values.spread(noise_mean, "noise.mean", size, per)
-            self.W = frozen(self.E @ self.noise_covariance @ self.E.T)
-
-            self.Q = values.semidefinite(Q, "cost.Q", n, "state")
-            self.R = values.semidefinite(R, "cost.R", m, "input", strict=True)
-            self.gain = None if gain is None else values.matrix(gain, "gain", m, n)
-            self.input_min, self.input_max = _saturation(saturation, self.inputs)
-            self.rest_state, self.rest_input = _operating_point(operating_point, n, m)
-            self.reference = self.read_reference(reference)
+            self.sensors = read_sensors(sensors, self.signal_names, self.n)
+            self.joints = Joints(
+                self.sensors.names if joints is None else joints, len(self.sensors)
+            )
+            self.constraints = read_constraints(
+                constraints, self.state_names, self.output_names, self.input_names
+            )
+            self._check_horizon()
+            self._read_noise(E, noise_std, noise_covariance, noise_mean, noise_bias)
+            self._read_cost(Q, R, cost_outputs, input_change)
+            self._read_gain(gain)
+            self._read_saturation(saturation)
+            self.setpoint = self.read_reference(reference)
+            self.reference = self.setpoint[: self.n]
             self.controller = ControllerSettings.read(controller)
-            self.simulation = SimulationSettings.read(simulation, self.rest_state)
+            self.simulation = SimulationSettings.read(
+                simulation,
+                lambda x0, place: self.state_names.vector(x0, place, self.rest_state),
+                self._read_true_bias,
+                lambda table: read_schedule(
+                    table, self.signal_names, self.disturbance_names, self.dt
+                ),
+            )
         except ProblemError as error:
             error.source = source
             raise
-        # States and inputs keep their absolute values, so the operating point is a constant term.
-        self.offset = frozen(self.rest_state - self.A @ self.rest_state - self.B @ self.rest_input)
         self.stated: Mapping[str, Any] = copy.deepcopy(stated)
 
     @classmethod
     def from_state_space(cls, system: Any, **arguments: Any) -> "Problem":
-        """From a python-control or SciPy state-space object, and the other arguments of `Problem`.
+        """From a python-control or SciPy system, and the other arguments of `Problem`.
 
         A discrete system brings its own ``dt``. A continuous one needs ``dt`` and is sampled with
-        a zero-order hold. ``C`` and ``D`` are not used: the whole state must be measured.
+        a zero-order hold. ``C``, ``D`` and the names of the signals are kept.
         """
-        if not all(hasattr(system, name) for name in ("A", "B", "dt")):
-            raise ProblemError(
-                "model", f"a {type(system).__name__} is not in state-space form. Convert it first."
-            )
-        if not system.dt:
-            arguments.setdefault("discretization", "zoh")
-        elif system.dt is not True:
-            dt = values.number(arguments.setdefault("dt", system.dt), "dt")
-            if not math.isclose(dt, system.dt):
-                raise ProblemError("dt", f"is {dt:g}, but the system is sampled at {system.dt:g}.")
-        if "dt" not in arguments:
-            raise ProblemError("dt", "is missing, and the system has no sample time of its own.")
-        return cls(A=system.A, B=system.B, **arguments)
+        return cls(**system_arguments(system, arguments))
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with some arguments changed. A new noise size replaces the old one."""
@@ -135,21 +134,28 @@ class Problem:
         given = {key: value for key, value in options.items() if value is not None}
         if not given:
             return self
-        return self.replace(**{section: asdict(getattr(self, section)) | given})
+        return self.replace(**{section: {**(self.stated[section] or {}), **given}})
 
     def read_reference(self, reference: Any) -> Array:
-        """A setpoint as a vector with NaN for each free state, from a vector or a mapping."""
+        """A setpoint for the states and then the outputs, with NaN for each that is free.
+
+        A vector is one of states, unless only the outputs, or only both together, have its length.
+        """
+        n, p = self.n, len(self.outputs)
+        setpoint = np.full(n + p, math.nan)
         if reference is None:
-            return self.rest_state
-        if not isinstance(reference, Mapping):
-            return values.vector(reference, "reference", self.n, "state", blank=math.nan)
-        named = values.mapping(reference, "reference", self.states, "state")
-        return frozen(
-            [
-                values.number(named.get(state), f"reference.{state}", blank=math.nan)
-                for state in self.states
-            ]
-        )
+            setpoint[:n] = self.rest_state
+        elif isinstance(reference, Mapping):
+            for name, value in reference.items():
+                index = self.signal_names.index(name, "reference")
+                setpoint[index] = values.number(value, f"reference.{name}", blank=math.nan)
+        else:
+            size = len(reference) if values.is_list(reference) else 1
+            first, last = {n + p: (0, n + p), p: (n, n + p), 0: (0, n), n: (0, n)}.get(size, (0, n))
+            setpoint[first:last] = values.vector(
+                reference, "reference", last - first, "state", blank=math.nan
+            )
+        return frozen(setpoint)
 
     def __repr__(self) -> str:
         return (
@@ -159,83 +165,127 @@ class Problem:
 
     def longest_horizon(self) -> int:
         """The longest horizon that the size limits allow for this plant."""
-        width = self.n + self.m * (1 + self.input_delay) + len(self.constraints)
+        width = self.n + self.m * len(self.B_lags) + len(self.constraints)
         return min(MAX_HORIZON, MAX_PLANNED_INPUTS // self.m, MAX_PLANNED_VALUES // width)
 
-    def _check_size(self) -> None:
-        if self.m > MAX_INPUTS:
-            raise ProblemError("model.B", f"{self.m} inputs exceed the limit of {MAX_INPUTS}.")
-        if self.n + self.m * self.input_delay > MAX_STATES:
+    def _read_model(self, dynamics: Dynamics, Bd: Any) -> None:
+        self.A, self.C, self.input_map = dynamics.A, dynamics.C, dynamics.hold
+        self.B_lags, self.D_lags = dynamics.B_lags, dynamics.D_lags
+        self.B, self.D = frozen(self.B_lags.sum(axis=0)), frozen(self.D_lags.sum(axis=0))
+        self.n, self.m = self.B.shape
+        # For each input, the whole ticks until it first acts. ``input_delay`` is common to all.
+        acts = self.B_lags.any(axis=1) | self.D_lags.any(axis=1)
+        self.delays = np.where(acts.any(axis=0), acts.argmax(axis=0), len(acts) - 1)
+        self.input_delay = int(self.delays.min())
+        entry = np.zeros((self.n, 0)) if Bd is None else values.matrix(Bd, "model.Bd", self.n)
+        if entry.shape[1] > MAX_INPUTS:
             raise ProblemError(
-                "model.input_delay",
-                f"each delayed input counts as a state, and the limit is {MAX_STATES} states.",
+                "model.Bd", f"{entry.shape[1]} disturbances exceed the limit of {MAX_INPUTS}."
             )
+        self.Bd = frozen(self.input_map @ entry)
+
+    def _read_names(self, states: Any, inputs: Any, outputs: Any, disturbances: Any) -> None:
+        for names, matrix, key, needed in (
+            (outputs, self.C, "outputs", "C"),
+            (disturbances, self.Bd, "disturbances", "Bd"),
+        ):
+            if names is not None and not matrix.size:
+                raise ProblemError(f"model.{key}", f"needs model.{needed}.")
+        self.state_names = Names.read(states, "state", self.n, "x")
+        self.input_names = Names.read(inputs, "input", self.m, "u")
+        self.output_names = Names.read(outputs, "output", len(self.C), "y")
+        self.disturbance_names = Names.read(disturbances, "disturbance", self.Bd.shape[1], "d")
+        # Where a state and an output share a name, the name alone means the state.
+        self.signal_names = self.state_names + self.output_names
+        self.states, self.inputs = self.state_names.stated, self.input_names.stated
+        self.outputs, self.disturbances = self.output_names.stated, self.disturbance_names.stated
+
+    def _read_operating_point(self, section: Any) -> None:
+        """Signals keep their absolute values, so the operating point becomes two constant terms."""
+        entries = values.mapping(
+            section, "operating_point", ("state", "input", "output", "disturbance")
+        )
+
+        def read(names: Names, default: Array) -> Array:
+            return names.vector(entries.get(names.kind), f"operating_point.{names.kind}", default)
+
+        self.rest_state = x = read(self.state_names, np.zeros(self.n))
+        self.rest_input = u = read(self.input_names, np.zeros(self.m))
+        self.rest_disturbance = d = read(self.disturbance_names, np.zeros(len(self.disturbances)))
+        self.rest_output = read(self.output_names, self.C @ x + self.D @ u)
+        self.offset = frozen(x - self.A @ x - self.B @ u - self.Bd @ d)
+        self.output_offset = frozen(self.rest_output - (self.C @ x + self.D @ u))
+
+    def _check_horizon(self) -> None:
         if self.horizon > self.longest_horizon():
             raise ProblemError(
                 "horizon", f"the limit for a plant of this size is {self.longest_horizon()}."
             )
-        if self.horizon <= self.input_delay:
+        if self.horizon <= self.delays.max():
             raise ProblemError(
                 "horizon",
-                f"must be longer than model.input_delay ({self.input_delay}), or no planned "
+                f"must be longer than model.input_delay ({self.delays.max()}), or no planned "
                 "command acts within it.",
             )
 
+    def _read_noise(self, E: Any, std: Any, covariance: Any, mean: Any, bias: Any) -> None:
+        entry = np.eye(self.n) if E is None else values.matrix(E, "noise.E", self.n)
+        size, per = entry.shape[1], "state" if E is None else "column of noise.E"
+        self.E = frozen(self.input_map @ entry)
+        self.bias = read_bias(bias, self.B, self.input_map, self.inputs)
+        self.noise_covariance = read_covariance(std, covariance, size, per, optional=bool(bias))
+        self.noise_mean = values.spread(mean, "noise.mean", size, per)
+        self.W = frozen(self.E @ self.noise_covariance @ self.E.T)
 
-def _discretize(written: Any, method: Any, dt: float) -> tuple[Array, Array]:
-    """The discrete ``A``, and the matrix that turns ``B`` or ``E`` into its discrete form."""
-    if values.is_list(written) and len(written) > MAX_STATES:
-        raise ProblemError("model.A", f"{len(written)} states exceed the limit of {MAX_STATES}.")
-    A = values.matrix(written, "model.A")
-    n = len(A)
-    if A.shape != (n, n):
-        raise ProblemError("model.A", f"must be square, but is {n} x {A.shape[1]}.")
-    method = values.choice(method, "model.discretization", ("discrete", "zoh", "euler"))
-    if method == "discrete":
-        return A, frozen(np.eye(n))
-    if method == "euler":
-        return frozen(np.eye(n) + dt * A), frozen(dt * np.eye(n))
-    with np.errstate(all="ignore"):
-        held = expm(dt * np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]))
-    if not (np.abs(held) <= values.MAX_MAGNITUDE).all():
-        raise ProblemError("model.A", f"overflows within dt = {dt:g}. Check the units of both.")
-    return frozen(held[:n, :n]), frozen(held[:n, n:])
+    def _read_true_bias(self, written: Any, place: str) -> Array:
+        """With no ``noise.bias``, it is a load on the inputs that nothing expects."""
+        return values.spread(written, place, len(self.bias) or self.m, "bias")
 
+    def _read_cost(self, Q: Any, R: Any, outputs: Any, change: Any) -> None:
+        p = len(self.outputs)
+        if Q is None and outputs is None:
+            raise ProblemError("cost.Q", "is missing. Give it, or cost.outputs.")
+        if R is None and change is None:
+            raise ProblemError("cost.R", "is missing. Give it, or cost.input_change.")
+        if outputs is not None and not p:
+            raise ProblemError("cost.outputs", "needs model.C.")
+        if isinstance(outputs, Mapping):
+            outputs = self.output_names.vector(outputs, "cost.outputs", np.zeros(p))
 
-def _names(written: Any, place: str, size: int, prefix: str) -> tuple[str, ...]:
-    if written is None:
-        return tuple(f"{prefix}{i + 1}" for i in range(size))
-    names = values.names(written, place)
-    if len(names) != size:
-        raise ProblemError(place, f"has {len(names)} names, but the matrices call for {size}.")
-    return names
+        def weight(written: Any, key: str, names: Names, strict: bool = False) -> Array:
+            if written is None:
+                return frozen(np.zeros((len(names), len(names))))
+            return values.semidefinite(
+                written, f"cost.{key}", len(names), names.kind, strict=strict
+            )
 
+        self.Q = weight(Q, "Q", self.state_names)
+        self.Q_outputs = weight(outputs, "outputs", self.output_names)
+        self.R = weight(R, "R", self.input_names)
+        self.R_change = weight(change, "input_change", self.input_names)
+        weight(self.R + self.R_change, "R", self.input_names, strict=True)
 
-def _covariance(std: Any, covariance: Any, size: int, per: str) -> Array:
-    if size > MAX_STATES:
-        raise ProblemError("noise.E", f"{size} columns exceed the limit of {MAX_STATES}.")
-    if (std is None) == (covariance is None):
-        raise ProblemError("noise", "needs exactly one of std and covariance.")
-    if covariance is not None:
-        return values.semidefinite(covariance, "noise.covariance", size, per)
-    deviations = values.spread(std, "noise.std", size, per)
-    if deviations.min() < 0:
-        raise ProblemError("noise.std", f"cannot be negative, got {deviations.min():g}.")
-    return frozen(np.diag(deviations**2))
+    def _read_gain(self, gain: Any) -> None:
+        """It has a column per state, and may have more for the commands that are remembered."""
+        self.fit_gain = isinstance(gain, str) and gain.strip().lower() == "fit"
+        self.gain = None
+        if gain is not None and not self.fit_gain:
+            self.gain = values.matrix(gain, "gain", self.m)
+            if (extra := self.gain.shape[1] - self.n) < 0 or extra % self.m:
+                values.matrix(gain, "gain", self.m, self.n)
 
-
-def _saturation(section: Any, inputs: Sequence[str]) -> tuple[Array, Array]:
-    entries = values.mapping(section, "saturation", ("min", "max"))
-    low = values.spread(entries.get("min"), "saturation.min", len(inputs), "input", blank=-math.inf)
-    high = values.spread(entries.get("max"), "saturation.max", len(inputs), "input", blank=math.inf)
-    for name, lowest, highest in zip(inputs, low, high, strict=True):
-        values.bounds({"min": lowest, "max": highest}, f"saturation ({name})")
-    return low, high
-
-
-def _operating_point(section: Any, n: int, m: int) -> tuple[Array, Array]:
-    entries = values.mapping(section, "operating_point", ("state", "input"))
-    return (
-        values.vector(entries.get("state", [0] * n), "operating_point.state", n, "state"),
-        values.vector(entries.get("input", [0] * m), "operating_point.input", m, "input"),
-    )
+    def _read_saturation(self, section: Any) -> None:
+        entries = values.mapping(section, "saturation", ("min", "max", "change"))
+        self.input_min, self.input_max, self.max_change = (
+            values.spread(entries.get(key), f"saturation.{key}", self.m, "input", blank=blank)
+            for key, blank in (("min", -math.inf), ("max", math.inf), ("change", math.inf))
+        )
+        for name, low, high in zip(self.inputs, self.input_min, self.input_max, strict=True):
+            if low != high:
+                values.bounds({"min": low, "max": high}, f"saturation ({name})")
+        if (self.input_min == self.input_max).all():
+            raise ProblemError("saturation", "pins every input, which leaves nothing to control.")
+        if self.max_change.min() <= 0:
+            raise ProblemError(
+                "saturation.change", "must be positive. To pin an input, make min equal to max."
+            )

@@ -1,10 +1,13 @@
 """The sections ``controller`` and ``simulation`` of a problem."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from typing import Any
 
+from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
+from drsmpc_ros.problem.schedule import Schedule
 
 CONTROLLER_OPTIONS = {
     "tightening": ("exact", "boole", "gaussian"),
@@ -38,18 +41,34 @@ class ControllerSettings:
 
 @dataclass(frozen=True, eq=False)
 class SimulationSettings:
+    """Without a ``bias`` of its own, each run draws one as ``noise.bias`` describes it."""
+
     x0: Array
     steps: int
     noise: str
     skew: float
+    bias: Array | None
+    drop_rate: float
+    schedule: Schedule | None
 
     @classmethod
-    def read(cls, section: Any, rest: Array) -> "SimulationSettings":
-        """Without an ``x0`` the plant starts at ``rest``."""
-        entries = values.mapping(section, "simulation", ("x0", "steps", "noise", "skew"))
+    def read(
+        cls,
+        section: Any,
+        read_state: Callable[[Any, str], Array],
+        read_bias: Callable[[Any, str], Array],
+        read_schedule: Callable[[Any], Schedule | None],
+    ) -> "SimulationSettings":
+        entries = values.mapping(section, "simulation", [field.name for field in fields(cls)])
+        drop_rate = values.size(entries.get("drop_rate", 0), "simulation.drop_rate")
+        if drop_rate >= 1:
+            raise ProblemError("simulation.drop_rate", f"must be below 1, got {drop_rate:g}.")
         return cls(
-            x0=values.vector(entries.get("x0", rest), "simulation.x0", len(rest), "state"),
+            x0=read_state(entries.get("x0"), "simulation.x0"),
             steps=values.whole(entries.get("steps", 200), "simulation.steps", 1, MAX_STEPS),
             noise=values.choice(entries.get("noise", "gaussian"), "simulation.noise", NOISE_LAWS),
             skew=values.number(entries.get("skew", 2.0), "simulation.skew"),
+            bias=read_bias(entries["bias"], "simulation.bias") if "bias" in entries else None,
+            drop_rate=drop_rate,
+            schedule=read_schedule(entries.get("schedule")),
         )

@@ -54,6 +54,17 @@ def whole(value: Any, place: str, low: int, high: int) -> int:
     return int(result)
 
 
+def size(value: Any, place: str) -> float:
+    """A number that is not negative."""
+    if (result := number(value, place)) < 0:
+        raise ProblemError(place, f"cannot be negative, got {result:g}.")
+    return result
+
+
+def flag(value: Any, place: str) -> bool:
+    return choice(str(value), place, ("true", "false")) == "true"
+
+
 def vector(value: Any, place: str, size: int, per: str, *, blank: float | None = None) -> Array:
     """``size`` numbers, one ``per`` something, as a flat list or a single row or column."""
     if isinstance(value, np.ndarray):
@@ -72,6 +83,32 @@ def spread(value: Any, place: str, size: int, per: str, *, blank: float | None =
     if is_list(value):
         return vector(value, place, size, per, blank=blank)
     return frozen([number(value, place, blank=blank)] * size)
+
+
+def sizes(value: Any, place: str, count: int, per: str) -> Array:
+    """Like `spread`, for numbers that are not negative."""
+    return frozen([size(entry, place) for entry in spread(value, place, count, per)])
+
+
+def series(value: Any, place: str, limit: int) -> Array:
+    """From one number up to ``limit`` of them. Unlike `vector`, it is quick on long arrays."""
+    entries = value if is_list(value) else [value]
+    if not 0 < len(entries) <= limit:
+        raise ProblemError(place, f"needs from 1 to {limit} numbers, got {len(entries)}.")
+    numeric = isinstance(entries, np.ndarray) and entries.ndim == 1 and entries.dtype.kind in "fiu"
+    if numeric and (np.abs(entries) <= MAX_MAGNITUDE).all():
+        return frozen(entries)
+    return vector(entries, place, len(entries), "entry")
+
+
+def rows(value: Any, place: str, columns: int, per: str) -> Array:
+    """A matrix of any height. A flat list is its only row, unless one column is due."""
+    result = matrix(value, place)
+    flat = not is_list(value) or not any(map(is_list, value))
+    result = result.T if flat and columns > 1 else result
+    if result.shape[1] != columns:
+        raise ProblemError(place, f"needs one column per {per} ({columns}), got {result.shape[1]}.")
+    return result
 
 
 def matrix(value: Any, place: str, rows: int | None = None, columns: int | None = None) -> Array:

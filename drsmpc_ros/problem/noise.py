@@ -1,0 +1,61 @@
+"""The section ``noise``: the white part, and the bias that wanders."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.numerics.arrays import Array, frozen
+from drsmpc_ros.problem import values
+from drsmpc_ros.problem.dynamics import MAX_INPUTS, MAX_STATES
+
+
+@dataclass(frozen=True, eq=False)
+class Bias:
+    """An unknown load ``b`` that adds ``E b`` to the next state. It may have no entries.
+
+    It starts with the deviation ``std``, and walks by ``drift`` per √s.
+    """
+
+    E: Array
+    std: Array
+    drift: Array
+    names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+def read_bias(section: Any, B: Array, hold: Array, inputs: tuple[str, ...]) -> Bias:
+    """It enters as the inputs do, unless it has an ``E`` of its own."""
+    if section is None:
+        return Bias(frozen(B[:, :0]), frozen([]), frozen([]), ())
+    entries = values.mapping(section, "noise.bias", ("std", "drift", "E"))
+    if "std" not in entries:
+        raise ProblemError("noise.bias.std", "is missing. Give the size that the load may have.")
+    E, names, per = B, inputs, "input"
+    if "E" in entries:
+        E, per = hold @ values.matrix(entries["E"], "noise.bias.E", len(B)), "column of its E"
+        names = tuple(f"b{i + 1}" for i in range(E.shape[1]))
+    if len(names) > MAX_INPUTS:
+        raise ProblemError(
+            "noise.bias.E", f"{len(names)} columns exceed the limit of {MAX_INPUTS}."
+        )
+    std, drift = (
+        values.sizes(entries.get(key, 0), f"noise.bias.{key}", len(names), per)
+        for key in ("std", "drift")
+    )
+    return Bias(frozen(E), std, drift, names)
+
+
+def read_covariance(std: Any, covariance: Any, size: int, per: str, *, optional: bool) -> Array:
+    if size > MAX_STATES:
+        raise ProblemError("noise.E", f"{size} columns exceed the limit of {MAX_STATES}.")
+    if optional and std is None and covariance is None:
+        std = 0
+    if (std is None) == (covariance is None):
+        raise ProblemError("noise", "needs exactly one of std and covariance.")
+    if covariance is not None:
+        return values.semidefinite(covariance, "noise.covariance", size, per)
+    return frozen(np.diag(values.sizes(std, "noise.std", size, per) ** 2))
