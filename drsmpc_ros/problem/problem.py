@@ -175,7 +175,7 @@ class Problem:
         self.n, self.m = self.B.shape
         # For each input, the whole ticks until it first acts. ``input_delay`` is common to all.
         acts = self.B_lags.any(axis=1) | self.D_lags.any(axis=1)
-        self.delays = np.where(acts.any(axis=0), acts.argmax(axis=0), len(acts) - 1)
+        self.delays = np.where(acts.any(axis=0), acts.argmax(axis=0), len(self.B_lags) - 1)
         self.input_delay = int(self.delays.min())
         entry = np.zeros((self.n, 0)) if Bd is None else values.matrix(Bd, "model.Bd", self.n)
         if entry.shape[1] > MAX_INPUTS:

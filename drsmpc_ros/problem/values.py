@@ -196,7 +196,7 @@ def index_of(value: Any, place: str, known: Sequence[str], kind: str) -> int:
     """Where a name stands among ``known``."""
     name = text(value, place)
     if name not in known:
-        raise ProblemError(place, f"unknown {kind} {name!r}. {_suggestion(name, known)}")
+        raise ProblemError(place, f"unknown {kind} {name!r}. {suggestion(name, known)}")
     return known.index(name)
 
 
@@ -216,11 +216,11 @@ def mapping(value: Any, place: str, keys: Sequence[str], kind: str = "key") -> d
         )
     for key in value:
         if key not in keys:
-            raise ProblemError(place, f"unknown {kind} {key!r}. {_suggestion(str(key), keys)}")
+            raise ProblemError(place, f"unknown {kind} {key!r}. {suggestion(str(key), keys)}")
     return {key: entry for key, entry in value.items() if entry is not None}
 
 
-def _suggestion(word: str, known: Sequence[str]) -> str:
+def suggestion(word: str, known: Sequence[str]) -> str:
     lowered = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word[:100].lower(), lowered, n=1)
     if close:
