@@ -2,11 +2,11 @@
 
 import argparse
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import NoReturn
 
-from drsmpc_ros.errors import DrsmpcError, ProblemError
-from drsmpc_ros.problem import values
+from drsmpc_ros.cli.argument_types import path, whole
+from drsmpc_ros.cli.experiment_arguments import excite_arguments, fit_arguments
+from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.problem.file import load_problem, shipped_problems
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS, MAX_SEED, MAX_STEPS, NOISE_LAWS
@@ -18,26 +18,14 @@ _COMMANDS = {
     "demo": "run controller and simulator as two ROS 2 processes",
     "report": "summarise a bag, and write an HTML report",
     "identify": "estimate the noise from a bag",
+    "excite": "write a test signal, or play it over ROS 2 and record the plant's answer",
+    "fit": "make a problem file from a log or a bag",
 }
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise DrsmpcError(f"{message}. See `{self.prog} --help`.")
-
-
-def _whole(low: int, high: int) -> Callable[[str], int]:
-    def read(text: str) -> int:
-        try:
-            return values.whole(text, "", low, high)
-        except ProblemError as error:
-            raise argparse.ArgumentTypeError(error.cause.rstrip(".")) from None
-
-    return read
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser() if text.startswith("~/") else Path(text)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -48,9 +36,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        (_bag_arguments if name in ("report", "identify") else _problem_arguments)(
-            name, command.add_argument
-        )
+        if name in ("excite", "fit"):
+            (fit_arguments if name == "fit" else excite_arguments)(command.add_argument)
+        elif name in ("report", "identify"):
+            _bag_arguments(name, command.add_argument)
+        else:
+            _problem_arguments(name, command.add_argument)
         command.add_argument("--json", action="store_true", help="print JSON, not text")
     return parser.parse_args(argv)
 
@@ -65,31 +56,31 @@ def _problem_arguments(name: str, add: Callable[..., object]) -> None:
         return
     add("--noise", type=str.lower, choices=NOISE_LAWS, help="overrides the file")
     add("--skew", type=float, help="skewness of two_point; overrides the file")
-    add("--steps", type=_whole(1, MAX_STEPS), help="overrides the file")
-    add("--seed", type=_whole(0, MAX_SEED), default=0, help="default 0")
+    add("--steps", type=whole(1, MAX_STEPS), help="overrides the file")
+    add("--seed", type=whole(0, MAX_SEED), default=0, help="default 0")
     if name == "demo":
         add("--real-time", action="store_true", help="follow the clock, not run in lockstep")
-        add("--record", type=_path, metavar="DIR", help="keep the bag, and write DIR.html")
+        add("--record", type=path, metavar="DIR", help="keep the bag, and write DIR.html")
         return
     runs = 1 if name == "simulate" else 200
-    add("--runs", type=_whole(1, 10**7), default=runs, help=f"default {runs}")
-    add("--workers", type=_whole(1, 1024), help="processes; default all cores, if worthwhile")
-    add("--out", type=_path, metavar="DIR", help="write figures and CSV here")
+    add("--runs", type=whole(1, 10**7), default=runs, help=f"default {runs}")
+    add("--workers", type=whole(1, 1024), help="processes; default all cores, if worthwhile")
+    add("--out", type=path, metavar="DIR", help="write figures and CSV here")
     if name == "compare":
         add("--axes", nargs=2, metavar="STATE", help="the plane in which feasible sets are cut")
 
 
 def _bag_arguments(name: str, add: Callable[..., object]) -> None:
-    add("bag", type=_path, help="a bag's folder, or one .mcap or .db3 file")
+    add("bag", type=path, help="a bag's folder, or one .mcap or .db3 file")
     add("--problem", help="the problem, if the bag does not hold it")
     add("--state-topic", metavar="TOPIC", help="default: found by name and type")
     add("--command-topic", metavar="TOPIC", help="default: found by name and type")
     add("--joints", nargs="+", metavar="JOINT", help="for JointState: one joint/field per state")
     if name == "report":
-        add("--out", type=_path, metavar="FILE", help="the HTML page; default BAG.html")
+        add("--out", type=path, metavar="FILE", help="the HTML page; default BAG.html")
         add(
             "--csv",
-            type=_path,
+            type=path,
             metavar="FILE",
             nargs="?",
             const=True,
