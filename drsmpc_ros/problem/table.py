@@ -91,10 +91,9 @@ class Table:
         """Where a column stands in ``names``."""
         wanted = " ".join(str(name).split())
         numbered = [str(i + 1) for i in range(len(self.names))]
-        for fold, known in itertools.product(
-            (str.strip, str.casefold), (self.names, self._written, numbered)
-        ):
-            found = [i for i, entry in enumerate(known) if fold(entry) == fold(wanted)]
+        for known in (self.names, self._written, numbered):
+            found = [i for i, entry in enumerate(known) if entry == wanted]
+            found = found or [i for i, entry in enumerate(known) if entry.lower() == wanted.lower()]
             if len(found) == 1:
                 return found[0]
             if found:
