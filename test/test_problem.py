@@ -116,7 +116,7 @@ WRONG = [
     (edited("  A:", "  input_delay: 8\n  A:"), "horizon: must be longer than model.input_delay"),
     (edited("[[0.0, 1.0], [0.0, 0.0]]", str([[0]] * 201)), "model.A: 201 states exceed the limit"),
     (edited("[p, v]", "[p, v"), "line 6: not valid YAML"),
-    (edited("rig", "r\xe9g").replace(b"\xc3\xa9", b"\xe9"), "line 1: byte 0xe9 is not Unicode."),
+    (edited("rig", "r\xe8g").replace(b"\xc3\xa8", b"\xe8"), "line 1: '\ufffd' has a letter that"),
     (
         b"/**:\n  ros__parameters:\n    problem: x\n",
         "ros__parameters: this is a ROS parameter file",

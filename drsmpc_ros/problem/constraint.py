@@ -99,10 +99,7 @@ def _read(
 def _risk(value: Any, place: str) -> float:
     if value is None:
         raise ProblemError(place, "is missing. Give the probability of a violation, such as 0.05.")
-    if isinstance(value, str) and value.endswith("%"):
-        risk = values.number(value[:-1], place) / 100
-    else:
-        risk = values.number(value, place)
+    risk = values.fraction(value, place)
     if 1 <= risk < 100:
         raise ProblemError(
             place, f"is a probability below 1. For {risk:g} %, write {risk / 100:g}."

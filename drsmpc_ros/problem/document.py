@@ -4,7 +4,6 @@ Every value stays text until the key it belongs to says what it should be. YAML 
 are wrong for this job: it reads ``1e-3`` as text, ``010`` as 8 and a state named ``on`` as true.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -12,42 +11,34 @@ from typing import Any
 import yaml
 
 from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.problem import encoding
 
 MAX_BYTES = 4_000_000
 MAX_VALUES = 300_000
 MAX_DEPTH = 16
 
 _NULLS = {"", "~", "null", "Null", "NULL"}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_NUMBERS = re.compile(r"[-+.\d\[][-+.\deE\s\[\];,*]*|(\w+ =\s.*)?1\.0e.*|.*Columns \d.*|\w+ =\s.*")
 
 
 def decode(data: bytes) -> str:
-    """The text of a file in UTF-8, UTF-16 or UTF-32."""
+    """The text of a problem file."""
     if len(data) > MAX_BYTES:
         raise ProblemError("", f"the file is larger than the limit of {MAX_BYTES // 10**6} MB.")
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ProblemError(
-            f"line {line}", f"byte {data[error.start]:#04x} is not Unicode. Save the file as UTF-8."
-        ) from None
+    return encoding.decode(data)
 
 
 def parse(text: str) -> Any:
     """The one YAML document in ``text``. Its scalars are ``str`` or ``None``."""
     text = text.replace("\t", "  ").replace("\u00a0", " ")
+    # NumPy prints no comma between rows, and a line of MATLAB ends with a semicolon.
+    text = re.sub(r"(?<=[\d. ]\])(?=\s+\[ *[-+.\d])", ",", text)
+    text = re.sub(r"(?<=[\d. ]\]);(?= *(#.*)?\r?$)", "", text, flags=re.MULTILINE)
+    lines = re.split("\r\n|[\r\n\x85\u2028\u2029]", text)
     events = yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
     try:
         documents = [
-            _Builder(events).value(next(events), depth=0)
+            _Builder(events, lines).value(next(events), depth=0)
             for event in events
             if isinstance(event, yaml.DocumentStartEvent)
         ]
@@ -71,7 +62,8 @@ def _at(event: Any, cause: str) -> ProblemError:
 class _Builder:
     """Builds values from parser events, and counts them as if aliases were written out."""
 
-    def __init__(self, events: Iterator[Any]) -> None:
+    def __init__(self, events: Iterator[Any], lines: list[str]) -> None:
+        self._lines = lines
         self._events = events
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._count = 0
@@ -92,10 +84,32 @@ class _Builder:
         elif isinstance(event, yaml.MappingStartEvent):
             value = self._mapping(depth)
         else:
-            value = None if not event.style and event.value in _NULLS else event.value
+            value = self._scalar(event)
         if event.anchor:
             self._anchors[event.anchor] = value, self._count - before
         return value
+
+    def _scalar(self, event: Any) -> str | None:
+        if encoding.UNKNOWN in event.value:
+            raise _at(
+                event,
+                f"{event.value[:40]!r} has a letter that depends on the code page. Save the file "
+                "as UTF-8.",
+            )
+        if not event.style and event.value in _NULLS:
+            return None
+        start, end = event.start_mark, event.end_mark
+        if (
+            start.line == end.line
+            or event.style == "|"
+            or not _NUMBERS.fullmatch(" ".join(event.value.split()))
+        ):
+            return str(event.value)
+        # YAML folds lines into one, but those of a pasted matrix are its rows.
+        lines = self._lines[start.line : end.line + 1]
+        lines[-1] = lines[-1][: end.column]
+        lines[0] = lines[0][start.column :]
+        return "\n".join(lines[event.style == ">" :]).strip("'\"")
 
     def _add(self, size: int, event: Any) -> None:
         self._count += size

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array, frozen
-from drsmpc_ros.problem import values
+from drsmpc_ros.problem import printed, values
 
 MAX_STATES = 200
 MAX_INPUTS = 50
@@ -45,15 +45,15 @@ class Dynamics:
     hold: Array
 
 
-def read_realization(A: Any, B: Any, C: Any, D: Any, delay: Any, method: Any) -> Realization:
+def read_realization(A: Any, B: Any, C: Any, D: Any, delay: Any, method: str) -> Realization:
     """The keys of a model in state-space form."""
+    A, D = printed.unpack(A, "model.A"), printed.unpack(D, "model.D")
     if values.is_list(A) and len(A) > MAX_STATES:
         raise ProblemError("model.A", f"{len(A)} states exceed the limit of {MAX_STATES}.")
     A = values.matrix(A, "model.A")
     n = len(A)
     if A.shape != (n, n):
         raise ProblemError("model.A", f"must be square, but is {n} x {A.shape[1]}.")
-    method = values.choice(method, "model.discretization", ("discrete", "zoh", "euler"))
     B = values.matrix(B, "model.B", n)
     m = B.shape[1]
     if m > MAX_INPUTS:
@@ -69,10 +69,16 @@ def read_realization(A: Any, B: Any, C: Any, D: Any, delay: Any, method: Any) ->
     else:
         D = values.matrix(D, "model.D", len(C), m)
 
-    delay = values.spread(delay, "model.input_delay", m, "input")
+    delay = read_delay(delay, m)
+    return Realization(A, B, C, D, np.tile(delay, (n, 1)), np.tile(delay, (len(C), 1)), method)
+
+
+def read_delay(written: Any, inputs: int) -> Array:
+    """In ticks, for each input."""
+    delay = values.spread(written, "model.input_delay", inputs, "input")
     if not 0 <= delay.min() <= delay.max() <= MAX_STATES:
         raise ProblemError("model.input_delay", f"must lie between 0 and {MAX_STATES} ticks.")
-    return Realization(A, B, C, D, np.tile(delay, (n, 1)), np.tile(delay, (len(C), 1)), method)
+    return delay
 
 
 def discretize(model: Realization, dt: float) -> Dynamics:
@@ -90,7 +96,8 @@ def discretize(model: Realization, dt: float) -> Dynamics:
     if n + m * longest > MAX_STATES:
         raise ProblemError(
             "model.input_delay",
-            f"each delayed input counts as a state, and the limit is {MAX_STATES} states.",
+            f"each input counts as a state for each of the {longest} ticks of the longest delay, "
+            f"and the limit is {MAX_STATES} states. Lengthen dt.",
         )
     A, hold = _held(model, dt)
     B_lags = np.zeros((longest + 1, n, m))

@@ -30,13 +30,15 @@ def decode(data: bytes, *, guess: bool = False) -> str:
     try:
         return data.decode().lstrip("\ufeff")
     except UnicodeDecodeError:
-        text = data.decode("utf-8-sig", "surrogateescape")
-    return _WORD.sub(lambda word: _from_code_page(word[0], guess), text)
+        if guess:
+            return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    return _WORD.sub(_from_code_page, data.decode("utf-8-sig", "surrogateescape"))
 
 
-def _from_code_page(word: str, guess: bool) -> str:
+def _from_code_page(match: re.Match[str]) -> str:
+    word = match[0]
     data = word.encode("ascii", "surrogateescape")
     # Beside a Latin letter, a byte is no Cyrillic or Greek one.
     pages = _LATIN_PAGES if re.search("[A-Za-z]", word) else _LATIN_PAGES + _OTHER_PAGES
     readings = [data.decode(page, "replace") for page in pages]
-    return readings[0] if guess or len(set(readings)) == 1 else UNKNOWN
+    return readings[0] if len(set(readings)) == 1 else UNKNOWN

@@ -10,7 +10,7 @@ import numpy as np
 import yaml
 
 from drsmpc_ros.errors import ProblemError
-from drsmpc_ros.problem import document, values
+from drsmpc_ros.problem import attachments, document, values
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.shipped import shipped
 
@@ -23,7 +23,7 @@ _SECTIONS = {
         key: key
         for key in (
             *("states", "inputs", "outputs", "disturbances", "joints", "discretization"),
-            *("input_delay", "A", "B", "C", "D", "Bd"),
+            *("input_delay", "A", "B", "C", "D", "Bd", "transfer"),
         )
     },
     "noise": {"E": "E"} | {key: f"noise_{key}" for key in ("std", "covariance", "mean", "bias")},
@@ -33,7 +33,6 @@ _KEYS = (
     *("name", "dt", "horizon", *_SECTIONS, "sensors", "gain", "constraints", "saturation"),
     *("operating_point", "reference", "controller", "simulation"),
 )
-_REQUIRED = ("dt", "horizon", "model.A", "model.B")
 
 
 def shipped_problems() -> list[str]:
@@ -53,13 +52,19 @@ def load_problem(name: str | os.PathLike[str]) -> Problem:
         known = ", ".join(shipped_problems())
         cause = f"{error.strerror}. Give the path of a problem file, or one of: {known}."
         raise ProblemError("", cause, source) from None
-    return parse_problem(data, source, default_name=path.stem)
+    folder = path.resolve().parent if path.is_file() else None
+    return parse_problem(data, source, path.stem, folder)
 
 
-def parse_problem(data: bytes, source: str, default_name: str = "problem") -> Problem:
-    """The problem in the contents of a file. Errors name ``source``."""
+def parse_problem(
+    data: bytes, source: str, default_name: str = "problem", folder: Path | None = None
+) -> Problem:
+    """The problem in the contents of a file. Errors name ``source``.
+
+    It may name files in ``folder`` and below it, and no others.
+    """
     try:
-        arguments = _arguments(document.parse(document.decode(data)))
+        arguments = _arguments(document.parse(document.decode(data)), folder)
     except ProblemError as error:
         error.source = source
         raise
@@ -67,24 +72,25 @@ def parse_problem(data: bytes, source: str, default_name: str = "problem") -> Pr
 
 
 def dump_problem(problem: Problem) -> str:
-    """The text of a file that loads to the same problem, bit for bit."""
+    """The text of a file that loads to the same problem, bit for bit, and names no other file."""
     stated = problem.stated
     sections = {
-        key: {entry: stated[argument] for entry, argument in _SECTIONS[key].items()}
+        key: _given({entry: stated[argument] for entry, argument in _SECTIONS[key].items()})
         if key in _SECTIONS
         else stated[key]
         for key in _KEYS
     }
     return yaml.dump(
-        _plain(sections),
+        _plain(_given(sections)),
         Dumper=_Dumper,
         sort_keys=False,
         default_flow_style=None,
         allow_unicode=True,
+        width=document.MAX_BYTES,
     )
 
 
-def _arguments(content: Any) -> dict[str, Any]:
+def _arguments(content: Any, folder: Path | None) -> dict[str, Any]:
     if content is None:
         raise ProblemError("", "the file is empty.")
     if _is_ros_parameters(content):
@@ -95,16 +101,17 @@ def _arguments(content: Any) -> dict[str, Any]:
         )
     if isinstance(content, dict) and content.get("format") is not None:
         _check_format(content["format"])
-    arguments = values.mapping(content, "", (*_KEYS, "format"))
+    arguments = attachments.write_out(values.mapping(content, "", (*_KEYS, "format")), folder)
     arguments.pop("format", None)
-    given = set(arguments)
     for section, keys in _SECTIONS.items():
-        entries = values.mapping(arguments.pop(section, None), section, tuple(keys))
+        known = (*keys, "file") if section == "model" else tuple(keys)
+        entries = values.mapping(arguments.pop(section, None), section, known)
+        if "file" in entries:
+            raise ProblemError("model.file", "must be the path of a .mat or .npz file.")
         arguments.update({keys[key]: value for key, value in entries.items()})
-        given.update(f"{section}.{key}" for key in entries)
-    for place in _REQUIRED:
-        if place not in given:
-            raise ProblemError(place, "is missing.")
+    for key in ("dt", "horizon"):
+        if key not in arguments:
+            raise ProblemError(key, "is missing.")
     return arguments
 
 
@@ -124,20 +131,26 @@ def _is_ros_parameters(content: Any) -> bool:
     )
 
 
+def _given(entries: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in entries.items() if value is not None}
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(entry) for key, entry in value.items() if entry is not None}
+        return {str(key): _plain(entry) for key, entry in value.items()}
     return [_plain(entry) for entry in value] if values.is_list(value) else value
 
 
 class _Dumper(yaml.SafeDumper):
-    """Writes numbers that were read as text without quotes."""
+    """Writes numbers that were read as text without quotes, and printed matrices as blocks."""
 
     def represent_str(self, data: str) -> yaml.ScalarNode:
         if re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", data):
             return self.represent_scalar(self.resolve(yaml.ScalarNode, data, (True, False)), data)
+        if "\n" in data:
+            return self.represent_scalar("tag:yaml.org,2002:str", data, style="|")
         return super().represent_str(data)
 
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.problem import cells, stamps
 
-COMMENTS = ("#", "%", "//")
+# A spreadsheet's #N/A or #DIV/0! starts no comment.
+is_comment = re.compile(r"\s*(?:#(?!N/A|NV|[A-Z/0]+[!?])|%|//)").match
 
 _DELIMITERS = "\t;|, "
 _SPACED_CELL = re.compile(
@@ -46,8 +47,10 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 def find_layout(lines: Sequence[str]) -> Layout:
     """From the first lines of a file."""
-    body = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENTS)]
+    body = [line for line in lines if line.strip() and not is_comment(line)]
     delimiter = max(_DELIMITERS, key=lambda delimiter: _score(body[-30:], delimiter))
+    if delimiter == "," and _is_one_column(body):
+        delimiter = ";"
     rows = [_cells(line, delimiter) for line in lines]
     typical = [
         row
@@ -65,7 +68,7 @@ def find_layout(lines: Sequence[str]) -> Layout:
             index
             for index, row in enumerate(rows)
             if 2 * sum(cells.is_value(row[i]) for i in numeric if i < len(row)) > len(numeric)
-            and not lines[index].lstrip().startswith(COMMENTS)
+            and not is_comment(lines[index])
         ),
         rows.index(typical[0]),
     )
@@ -78,6 +81,14 @@ def find_layout(lines: Sequence[str]) -> Layout:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     return [cells.clean(cell) for cell in next(split([line], delimiter), [])]
+
+
+def _is_one_column(lines: Sequence[str]) -> bool:
+    """Whether the commas can only be decimal ones, as in 0,05."""
+    numbers = [line.strip() for line in lines if re.match(r"\s*[-+]?\d", line)]
+    return all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line) for line in numbers) and (
+        any(re.search(r",0\d", line) for line in numbers)
+    )
 
 
 def _score(lines: Sequence[str], delimiter: str) -> int:
@@ -110,7 +121,7 @@ def _find_header(above: Sequence[str], delimiter: str, needed: int) -> tuple[int
         for index, count in enumerate(words)
         if 2 * count > len(filled[index]) and count >= min(2, needed - 1)
         if len(rows[index]) >= min(2, needed) and re.search(r"\w", above[index])
-        if len(rows[index]) >= needed or not above[index].startswith(COMMENTS)
+        if len(rows[index]) >= needed or not is_comment(above[index])
     ]
     if not named:
         titles = [index for index, count in enumerate(words) if count == len(filled[index]) > 0]

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array, frozen
-from drsmpc_ros.problem import values
+from drsmpc_ros.problem import printed, values
 from drsmpc_ros.problem.constraint import read_constraints
-from drsmpc_ros.problem.dynamics import MAX_INPUTS, Dynamics, discretize, read_realization
+from drsmpc_ros.problem.cost import read_input_weights, read_signal_weights
 from drsmpc_ros.problem.joints import Joints
+from drsmpc_ros.problem.model import read_model, read_names, resting_state
 from drsmpc_ros.problem.names import Names
 from drsmpc_ros.problem.noise import read_bias, read_covariance
 from drsmpc_ros.problem.schedule import read_schedule
@@ -39,14 +40,15 @@ class Problem:
     def __init__(
         self,
         *,
-        A: ArrayLike,
-        B: ArrayLike,
         dt: float,
         horizon: int,
+        A: ArrayLike | None = None,
+        B: ArrayLike | None = None,
         C: ArrayLike | None = None,
         D: ArrayLike | None = None,
         Bd: ArrayLike | None = None,
-        discretization: str = "discrete",
+        transfer: Sequence[Any] | Mapping[str, Any] | None = None,
+        discretization: str | None = None,
         input_delay: ArrayLike = 0,
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
@@ -81,12 +83,11 @@ class Problem:
             if self.dt <= 0:
                 raise ProblemError("dt", f"must be positive, got {self.dt:g}.")
             self.horizon = values.whole(horizon, "horizon", 1, MAX_HORIZON)
-            model = read_realization(A, B, C, D, input_delay, discretization)
-            self._read_model(discretize(model, self.dt), Bd)
-            self._read_names(states, inputs, outputs, disturbances)
+            self._read_model(stated)
             self._read_operating_point(operating_point)
 
-            self.sensors = read_sensors(sensors, self.signal_names, self.n)
+            measured = self.outputs if self.from_transfer else self.states
+            self.sensors = read_sensors(sensors, self.signal_names, measured)
             self.joints = Joints(
                 self.sensors.names if joints is None else joints, len(self.sensors)
             )
@@ -95,7 +96,10 @@ class Problem:
             )
             self._check_horizon()
             self._read_noise(E, noise_std, noise_covariance, noise_mean, noise_bias)
-            self._read_cost(Q, R, cost_outputs, input_change)
+            self.Q, self.Q_outputs = read_signal_weights(
+                Q, cost_outputs, self.state_names, self.output_names
+            )
+            self.R, self.R_change = read_input_weights(R, input_change, self.input_names)
             self._read_gain(gain)
             self._read_saturation(saturation)
             self.setpoint = self.read_reference(reference)
@@ -103,11 +107,12 @@ class Problem:
             self.controller = ControllerSettings.read(controller)
             self.simulation = SimulationSettings.read(
                 simulation,
-                lambda x0, place: self.state_names.vector(x0, place, self.rest_state),
+                self._read_start,
                 self._read_true_bias,
                 lambda table: read_schedule(
                     table, self.signal_names, self.disturbance_names, self.dt
                 ),
+                self.dt,
             )
         except ProblemError as error:
             error.source = source
@@ -116,10 +121,11 @@ class Problem:
 
     @classmethod
     def from_state_space(cls, system: Any, **arguments: Any) -> "Problem":
-        """From a python-control or SciPy system, and the other arguments of `Problem`.
+        """From a python-control or SciPy system of any form, and the other arguments of `Problem`.
 
         A discrete system brings its own ``dt``. A continuous one needs ``dt`` and is sampled with
-        a zero-order hold. ``C``, ``D`` and the names of the signals are kept.
+        a zero-order hold. ``C``, ``D`` and the names of the signals are kept. ``delay`` gives
+        dead times in seconds: one, one per input, or for transfer functions one per entry.
         """
         return cls(**system_arguments(system, arguments))
 
@@ -140,20 +146,26 @@ class Problem:
         """A setpoint for the states and then the outputs, with NaN for each that is free.
 
         A vector is one of states, unless only the outputs, or only both together, have its length.
+        For a transfer model the outputs come first, and are what rests by default.
         """
         n, p = self.n, len(self.outputs)
         setpoint = np.full(n + p, math.nan)
-        if reference is None:
+        reference = printed.unpack(reference, "reference")
+        if reference is None and self.from_transfer:
+            setpoint[n:] = self.rest_output
+        elif reference is None:
             setpoint[:n] = self.rest_state
         elif isinstance(reference, Mapping):
             for name, value in reference.items():
                 index = self.signal_names.index(name, "reference")
                 setpoint[index] = values.number(value, f"reference.{name}", blank=math.nan)
         else:
-            size = len(reference) if values.is_list(reference) else 1
-            first, last = {n + p: (0, n + p), p: (n, n + p), 0: (0, n), n: (0, n)}.get(size, (0, n))
+            spans = {n + p: (0, n + p), p: (n, n + p), 0: (0, n), n: (0, n)}
+            usual, per = ((n, n + p), "output") if self.from_transfer else ((0, n), "state")
+            spans[usual[1] - usual[0]] = usual
+            first, last = spans.get(values.count(reference), usual)
             setpoint[first:last] = values.vector(
-                reference, "reference", last - first, "state", blank=math.nan
+                reference, "reference", last - first, per, blank=math.nan
             )
         return frozen(setpoint)
 
@@ -168,7 +180,10 @@ class Problem:
         width = self.n + self.m * len(self.B_lags) + len(self.constraints)
         return min(MAX_HORIZON, MAX_PLANNED_INPUTS // self.m, MAX_PLANNED_VALUES // width)
 
-    def _read_model(self, dynamics: Dynamics, Bd: Any) -> None:
+    def _read_model(self, stated: Mapping[str, Any]) -> None:
+        self.from_transfer = stated["transfer"] is not None
+        dynamics, self.Bd = read_model(stated, self.dt)
+        self._dynamics = dynamics
         self.A, self.C, self.input_map = dynamics.A, dynamics.C, dynamics.hold
         self.B_lags, self.D_lags = dynamics.B_lags, dynamics.D_lags
         self.B, self.D = frozen(self.B_lags.sum(axis=0)), frozen(self.D_lags.sum(axis=0))
@@ -177,24 +192,9 @@ class Problem:
         acts = self.B_lags.any(axis=1) | self.D_lags.any(axis=1)
         self.delays = np.where(acts.any(axis=0), acts.argmax(axis=0), len(self.B_lags) - 1)
         self.input_delay = int(self.delays.min())
-        entry = np.zeros((self.n, 0)) if Bd is None else values.matrix(Bd, "model.Bd", self.n)
-        if entry.shape[1] > MAX_INPUTS:
-            raise ProblemError(
-                "model.Bd", f"{entry.shape[1]} disturbances exceed the limit of {MAX_INPUTS}."
-            )
-        self.Bd = frozen(self.input_map @ entry)
-
-    def _read_names(self, states: Any, inputs: Any, outputs: Any, disturbances: Any) -> None:
-        for names, matrix, key, needed in (
-            (outputs, self.C, "outputs", "C"),
-            (disturbances, self.Bd, "disturbances", "Bd"),
-        ):
-            if names is not None and not matrix.size:
-                raise ProblemError(f"model.{key}", f"needs model.{needed}.")
-        self.state_names = Names.read(states, "state", self.n, "x")
-        self.input_names = Names.read(inputs, "input", self.m, "u")
-        self.output_names = Names.read(outputs, "output", len(self.C), "y")
-        self.disturbance_names = Names.read(disturbances, "disturbance", self.Bd.shape[1], "d")
+        self.state_names, self.input_names, self.output_names, self.disturbance_names = read_names(
+            stated, dynamics, self.Bd
+        )
         # Where a state and an output share a name, the name alone means the state.
         self.signal_names = self.state_names + self.output_names
         self.states, self.inputs = self.state_names.stated, self.input_names.stated
@@ -212,7 +212,8 @@ class Problem:
         self.rest_state = x = read(self.state_names, np.zeros(self.n))
         self.rest_input = u = read(self.input_names, np.zeros(self.m))
         self.rest_disturbance = d = read(self.disturbance_names, np.zeros(len(self.disturbances)))
-        self.rest_output = read(self.output_names, self.C @ x + self.D @ u)
+        shown = self.C @ x if self.from_transfer else self.C @ x + self.D @ u
+        self.rest_output = read(self.output_names, shown)
         self.offset = frozen(x - self.A @ x - self.B @ u - self.Bd @ d)
         self.output_offset = frozen(self.rest_output - (self.C @ x + self.D @ u))
 
@@ -222,9 +223,10 @@ class Problem:
                 "horizon", f"the limit for a plant of this size is {self.longest_horizon()}."
             )
         if self.horizon <= self.delays.max():
+            delay = "the dead time in ticks" if self.from_transfer else "model.input_delay"
             raise ProblemError(
                 "horizon",
-                f"must be longer than model.input_delay ({self.delays.max()}), or no planned "
+                f"must be longer than {delay} ({self.delays.max()}), or no planned "
                 "command acts within it.",
             )
 
@@ -241,35 +243,20 @@ class Problem:
         """With no ``noise.bias``, it is a load on the inputs that nothing expects."""
         return values.spread(written, place, len(self.bias) or self.m, "bias")
 
-    def _read_cost(self, Q: Any, R: Any, outputs: Any, change: Any) -> None:
-        p = len(self.outputs)
-        if Q is None and outputs is None:
-            raise ProblemError("cost.Q", "is missing. Give it, or cost.outputs.")
-        if R is None and change is None:
-            raise ProblemError("cost.R", "is missing. Give it, or cost.input_change.")
-        if outputs is not None and not p:
-            raise ProblemError("cost.outputs", "needs model.C.")
-        if isinstance(outputs, Mapping):
-            outputs = self.output_names.vector(outputs, "cost.outputs", np.zeros(p))
-
-        def weight(written: Any, key: str, names: Names, strict: bool = False) -> Array:
-            if written is None:
-                return frozen(np.zeros((len(names), len(names))))
-            return values.semidefinite(
-                written, f"cost.{key}", len(names), names.kind, strict=strict
-            )
-
-        self.Q = weight(Q, "Q", self.state_names)
-        self.Q_outputs = weight(outputs, "outputs", self.output_names)
-        self.R = weight(R, "R", self.input_names)
-        self.R_change = weight(change, "input_change", self.input_names)
-        weight(self.R + self.R_change, "R", self.input_names, strict=True)
+    def _read_start(self, written: Any, place: str) -> Array:
+        """That of a transfer model is given by its outputs."""
+        if written is None or not self.from_transfer:
+            return self.state_names.vector(written, place, self.rest_state)
+        change = self.output_names.vector(written, place, self.rest_output) - self.rest_output
+        return frozen(self.rest_state + resting_state(self._dynamics, change))
 
     def _read_gain(self, gain: Any) -> None:
         """It has a column per state, and may have more for the commands that are remembered."""
         self.fit_gain = isinstance(gain, str) and gain.strip().lower() == "fit"
         self.gain = None
         if gain is not None and not self.fit_gain:
+            if isinstance(gain, str) and gain.isalpha():
+                raise ProblemError("gain", f"must be a matrix, or the word fit; got {gain!r}.")
             self.gain = values.matrix(gain, "gain", self.m)
             if (extra := self.gain.shape[1] - self.n) < 0 or extra % self.m:
                 values.matrix(gain, "gain", self.m, self.n)

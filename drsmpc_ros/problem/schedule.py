@@ -24,10 +24,13 @@ class Schedule:
     references: dict[str, Array]
     disturbances: dict[str, Array]
 
+    def ticks(self, dt: float) -> int:
+        """How many it takes to reach the last time."""
+        return math.ceil(self.time[-1] / dt - 1e-6) + 1
+
     def sampled(self, column: Array, dt: float) -> Array:
         """A value per tick, up to the last time. At a time given twice, the later one counts."""
-        ticks = np.arange(math.ceil(self.time[-1] / dt - 1e-6) + 1)
-        return np.interp(ticks, (self.time / dt).round(6), column)
+        return np.interp(np.arange(self.ticks(dt)), (self.time / dt).round(6), column)
 
 
 def read_schedule(section: Any, signals: Names, disturbances: Names, dt: float) -> Schedule | None:
@@ -53,5 +56,7 @@ def read_schedule(section: Any, signals: Names, disturbances: Names, dt: float) 
                     f"needs one number per time ({len(time)}), got {len(column)}.",
                 )
             kind = schedule.references if index < len(signals) else schedule.disturbances
+            if known.stated[index] in kind:
+                raise ProblemError(_PLACE, f"{known.stated[index]!r} appears twice.")
             kind[known.stated[index]] = column
     return schedule

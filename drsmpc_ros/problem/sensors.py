@@ -1,6 +1,6 @@
 """The section ``sensors``: what is measured, and how well."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,10 +38,10 @@ class Sensors:
         return self.std**2 + self.resolution**2 / 12
 
 
-def read_sensors(section: Any, signals: Names, states: int) -> Sensors:
-    """Without the section, every state has an exact sensor."""
+def read_sensors(section: Any, signals: Names, default: Sequence[str]) -> Sensors:
+    """Without the section, each of ``default`` has an exact sensor."""
     if section is None:
-        section = dict.fromkeys(signals.stated[:states], 0)
+        section = dict.fromkeys(default, 0)
     if not isinstance(section, Mapping) or not section:
         raise ProblemError(
             "sensors", "must name what is measured, with each sensor's std: {position: 0.01}."

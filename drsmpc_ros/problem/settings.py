@@ -58,17 +58,22 @@ class SimulationSettings:
         read_state: Callable[[Any, str], Array],
         read_bias: Callable[[Any, str], Array],
         read_schedule: Callable[[Any], Schedule | None],
+        dt: float,
     ) -> "SimulationSettings":
         entries = values.mapping(section, "simulation", [field.name for field in fields(cls)])
-        drop_rate = values.size(entries.get("drop_rate", 0), "simulation.drop_rate")
-        if drop_rate >= 1:
-            raise ProblemError("simulation.drop_rate", f"must be below 1, got {drop_rate:g}.")
+        drop_rate = values.fraction(entries.get("drop_rate", 0), "simulation.drop_rate")
+        if not 0 <= drop_rate < 1:
+            raise ProblemError(
+                "simulation.drop_rate", f"must be at least 0 and below 1, got {drop_rate:g}."
+            )
+        schedule = read_schedule(entries.get("schedule"))
+        steps = entries.get("steps", max(200, schedule.ticks(dt) if schedule else 0))
         return cls(
             x0=read_state(entries.get("x0"), "simulation.x0"),
-            steps=values.whole(entries.get("steps", 200), "simulation.steps", 1, MAX_STEPS),
+            steps=values.whole(steps, "simulation.steps", 1, MAX_STEPS),
             noise=values.choice(entries.get("noise", "gaussian"), "simulation.noise", NOISE_LAWS),
             skew=values.number(entries.get("skew", 2.0), "simulation.skew"),
             bias=read_bias(entries["bias"], "simulation.bias") if "bias" in entries else None,
             drop_rate=drop_rate,
-            schedule=read_schedule(entries.get("schedule")),
+            schedule=schedule,
         )

@@ -9,18 +9,55 @@ import numpy as np
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.problem import values
 
+_FORMS = (("A", "B", "dt"), ("num", "den", "dt"))
+
 
 def system_arguments(system: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Problem` for this system. Those ``given`` come first."""
-    if not all(hasattr(system, name) for name in ("A", "B", "dt")):
+    given = dict(given)
+    delay = given.pop("delay", None)
+    if hasattr(system, "gain") and hasattr(system, "to_tf"):
+        system = system.to_tf()
+    if not any(all(hasattr(system, name) for name in form) for form in _FORMS):
         raise ProblemError(
-            "model", f"a {type(system).__name__} is not in state-space form. Convert it first."
+            "model",
+            f"a {type(system).__name__} is neither a state-space model nor a transfer function. "
+            "Convert it first.",
         )
-    found: dict[str, Any] = {"A": system.A, "B": system.B}
+    found = _timing(system.dt, given) | {"inputs": _labels(system, "input")}
+    if not hasattr(system, "A"):
+        found |= {"transfer": _transfer(system, delay), "outputs": _labels(system, "output")}
+        return found | given
+    found |= {"A": system.A, "B": system.B, "states": _labels(system, "state")}
     if np.size(getattr(system, "C", [])) and "C" not in given:
         found |= {"C": system.C, "D": system.D, "outputs": _labels(system, "output")}
-    found |= {"states": _labels(system, "state"), "inputs": _labels(system, "input")}
-    return found | _timing(system.dt, given) | given
+    if delay is not None:
+        if "input_delay" in given:
+            raise ProblemError("delay", "cannot be combined with input_delay. Give one of them.")
+        dt = values.number(found.get("dt", given.get("dt")), "dt")
+        seconds = values.sizes(delay, "delay", np.shape(system.B)[1], "input")
+        found["input_delay"] = seconds / dt if dt > 0 else 0
+    return found | given
+
+
+def _transfer(system: Any, delay: Any) -> list[list[dict[str, Any]]]:
+    if isinstance(system.den, np.ndarray) and system.den.dtype != object:
+        # SciPy has one input, and one denominator for all outputs.
+        pairs = [[(num, system.den)] for num in np.atleast_2d(system.num)]
+    else:
+        pairs = [list(zip(*row, strict=True)) for row in zip(system.num, system.den, strict=True)]
+    p, m = len(pairs), len(pairs[0])
+    if values.count(delay) in (1, m):
+        delays = np.tile(values.sizes(0 if delay is None else delay, "delay", m, "input"), (p, 1))
+    else:
+        delays = values.matrix(delay, "delay", p, m)
+    return [
+        [
+            {"num": np.asarray(num).tolist(), "den": np.asarray(den).tolist(), "delay": late}
+            for (num, den), late in zip(row, lates, strict=True)
+        ]
+        for row, lates in zip(pairs, delays.tolist(), strict=True)
+    ]
 
 
 def _labels(system: Any, kind: str) -> list[str] | None:
@@ -36,7 +73,7 @@ def _timing(sample_time: Any, given: dict[str, Any]) -> dict[str, Any]:
         dt = values.number(given.get("dt", sample_time), "dt")
         if not math.isclose(dt, sample_time):
             raise ProblemError("dt", f"is {dt:g}, but the system is sampled at {sample_time:g}.")
-        return {"dt": dt}
+        return {"dt": dt, "discretization": "discrete"}
     if "dt" not in given:
         raise ProblemError("dt", "is missing, and the system has no sample time of its own.")
-    return {} if sample_time else {"discretization": "zoh"}
+    return {"discretization": "discrete" if sample_time else "zoh"}

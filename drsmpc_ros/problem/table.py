@@ -14,7 +14,7 @@ from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import cells, values
 from drsmpc_ros.problem.cell_error import CellError
 from drsmpc_ros.problem.encoding import decode
-from drsmpc_ros.problem.layout import COMMENTS, Layout, find_layout, split
+from drsmpc_ros.problem.layout import Layout, find_layout, is_comment, split
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000
@@ -23,6 +23,7 @@ MAX_LINE = 100_000
 
 _HEAD_LINES = 300
 _BLOCK_ROWS = 500
+_WITH_UNIT = re.compile(r"(.*\S) ?[(\[]([^()\[\]]*)[)\]]")
 _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"MATLAB 5", b"\x93NUMPY")
 
 
@@ -33,7 +34,7 @@ class Table:
     """
 
     def __init__(self, data: bytes, source: str, *, may_be_cut: bool = True) -> None:
-        """With ``may_be_cut``, a last line that a logger did not finish is left out."""
+        """With ``may_be_cut``, a footer or a last line that was not finished is left out."""
         self.source = source
         self._lines = array("l")
         try:
@@ -41,7 +42,8 @@ class Table:
             self._layout = layout = find_layout(lines[:_HEAD_LINES])
             if len(layout.header) > MAX_COLUMNS:
                 raise ProblemError("", f"has more than the limit of {MAX_COLUMNS} columns.")
-            _drop_footer(lines, layout, cut=may_be_cut and not finished)
+            if may_be_cut:
+                _drop_footer(lines, layout, cut=not finished)
             # A string for each cell would take many times the size of the file.
             self._blocks = []
             rows = self._rows(lines)
@@ -58,7 +60,9 @@ class Table:
         while not written[-1] and not any(map(str.strip, self._cells(len(written) - 1))):
             written.pop()
         self._written = [name or str(i + 1) for i, name in enumerate(written)]
-        bare = [re.sub(r"(?<=\S) ?[(\[][^()\[\]]*[)\]]$", "", name) for name in self._written]
+        parts = [_WITH_UNIT.fullmatch(name) for name in self._written]
+        bare = [part[1] if part else name for part, name in zip(parts, self._written, strict=True)]
+        self.units = tuple(part[2].strip() if part else "" for part in parts)
         self.names = tuple(
             name if bare.count(name) == 1 else whole
             for name, whole in zip(bare, self._written, strict=True)
@@ -91,7 +95,7 @@ class Table:
         """Where a column stands in ``names``."""
         wanted = " ".join(str(name).split())
         numbered = [str(i + 1) for i in range(len(self.names))]
-        for known in (self.names, self._written, numbered):
+        for known in [numbered] if isinstance(name, int) else [self.names, self._written, numbered]:
             found = [i for i, entry in enumerate(known) if entry == wanted]
             found = found or [i for i, entry in enumerate(known) if entry.lower() == wanted.lower()]
             if len(found) == 1:
@@ -102,6 +106,11 @@ class Table:
                 raise ProblemError(place, cause, self.source)
         cause = f"there is no column {wanted!r}. {values.suggestion(wanted, self.names)}"
         raise ProblemError(place, cause, self.source)
+
+    def has_row_labels(self) -> bool:
+        """Whether the first of several columns holds nothing but words."""
+        first = map(cells.clean, self._cells(0))
+        return len(self.names) > 1 and all(cell and not cells.is_value(cell) for cell in first)
 
     def _cells(self, index: int) -> list[str]:
         return "\0".join(block[index] for block in self._blocks).split("\0")
@@ -116,7 +125,7 @@ class Table:
             header = lines[layout.start - 1] if layout.start else None
             for number in range(layout.start + 1, len(lines) + 1):
                 line = lines[number - 1]
-                if line.strip(blank) and line != header and not _is_comment(line):
+                if line.strip(blank) and line != header and not is_comment(line):
                     yield line
 
         for row in split(filled(), layout.delimiter):
@@ -132,7 +141,7 @@ class Table:
             yield row
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
+def read_table(path: str | os.PathLike[str], *, may_be_cut: bool = True) -> Table:
     """The table in a CSV file or the like."""
     source = os.fspath(path)
     try:
@@ -140,7 +149,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise ProblemError("", f"{error.strerror}. Give the path of a CSV file.", source) from None
-    return Table(data, source)
+    return Table(data, source, may_be_cut=may_be_cut)
 
 
 def _lines(data: bytes) -> tuple[list[str], bool]:
@@ -161,10 +170,6 @@ def _lines(data: bytes) -> tuple[list[str], bool]:
     if re.fullmatch('"?sep=."?', lines[0]):
         lines[0] = ""
     return lines, not lines[-1].strip()
-
-
-def _is_comment(line: str) -> bool:
-    return line.startswith(COMMENTS) and not line.startswith("#N")
 
 
 def _drop_footer(lines: list[str], layout: Layout, *, cut: bool) -> None:

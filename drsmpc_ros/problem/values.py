@@ -14,6 +14,7 @@ import numpy as np
 
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array, frozen
+from drsmpc_ros.problem.printed import unpack
 
 # Products of a few numbers this large still fit a float.
 MAX_MAGNITUDE = 1e50
@@ -23,6 +24,11 @@ _YAML_FLOATS = {".inf": "inf", "+.inf": "inf", "-.inf": "-inf", ".nan": "nan"}
 
 def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def count(value: Any) -> int:
+    """How many entries, however they are nested."""
+    return sum(map(count, value)) if is_list(value) else 1
 
 
 def number(value: Any, place: str, *, blank: float | None = None) -> float:
@@ -62,11 +68,19 @@ def size(value: Any, place: str) -> float:
 
 
 def flag(value: Any, place: str) -> bool:
-    return choice(str(value), place, ("true", "false")) == "true"
+    return choice(str(value), place, ("true", "false", "yes", "no")) in ("true", "yes")
+
+
+def fraction(value: Any, place: str) -> float:
+    """A number, or so many per cent."""
+    if isinstance(value, str) and value.endswith("%"):
+        return number(value[:-1], place) / 100
+    return number(value, place)
 
 
 def vector(value: Any, place: str, size: int, per: str, *, blank: float | None = None) -> Array:
     """``size`` numbers, one ``per`` something, as a flat list or a single row or column."""
+    value = unpack(value, place)
     if isinstance(value, np.ndarray):
         value = value.tolist()
     entries = list(value) if is_list(value) else [value]
@@ -80,18 +94,20 @@ def vector(value: Any, place: str, size: int, per: str, *, blank: float | None =
 
 def spread(value: Any, place: str, size: int, per: str, *, blank: float | None = None) -> Array:
     """Like `vector`, but one number stands for all."""
+    value = unpack(value, place)
     if is_list(value):
         return vector(value, place, size, per, blank=blank)
     return frozen([number(value, place, blank=blank)] * size)
 
 
-def sizes(value: Any, place: str, count: int, per: str) -> Array:
+def sizes(value: Any, place: str, length: int, per: str) -> Array:
     """Like `spread`, for numbers that are not negative."""
-    return frozen([size(entry, place) for entry in spread(value, place, count, per)])
+    return frozen([size(entry, place) for entry in spread(value, place, length, per)])
 
 
 def series(value: Any, place: str, limit: int) -> Array:
     """From one number up to ``limit`` of them. Unlike `vector`, it is quick on long arrays."""
+    value = unpack(value, place)
     entries = value if is_list(value) else [value]
     if not 0 < len(entries) <= limit:
         raise ProblemError(place, f"needs from 1 to {limit} numbers, got {len(entries)}.")
@@ -103,6 +119,7 @@ def series(value: Any, place: str, limit: int) -> Array:
 
 def rows(value: Any, place: str, columns: int, per: str) -> Array:
     """A matrix of any height. A flat list is its only row, unless one column is due."""
+    value = unpack(value, place)
     result = matrix(value, place)
     flat = not is_list(value) or not any(map(is_list, value))
     result = result.T if flat and columns > 1 else result
@@ -113,6 +130,7 @@ def rows(value: Any, place: str, columns: int, per: str) -> Array:
 
 def matrix(value: Any, place: str, rows: int | None = None, columns: int | None = None) -> Array:
     """A list of rows. A flat list is the only row if one row is due, and else the only column."""
+    value = unpack(value, place)
     if isinstance(value, np.ndarray):
         value = value.tolist()
     table = list(value) if is_list(value) else [value]
@@ -140,6 +158,7 @@ def matrix(value: Any, place: str, rows: int | None = None, columns: int | None 
 
 def semidefinite(value: Any, place: str, size: int, per: str, *, strict: bool = False) -> Array:
     """A symmetric positive (semi)definite matrix, from a number, a diagonal or its rows."""
+    value = unpack(value, place)
     if is_list(value) and any(is_list(row) for row in value):
         result = matrix(value, place, size, size)
     else:
