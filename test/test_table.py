@@ -43,6 +43,10 @@ def columns(found):
         "Time,Heater 1,T\ns,%,°C\n" + ROWS,
         f"{HEADER}\n0,0%,20.5 °C\n1.5,40%,20.75 °C\n3,40%,-21.25 °C\n",
         LOG + "4.5,4",
+        LOG + "4.5,4\n",
+        LOG + '4.5,40,"2',
+        "Rates,10,20\n" + LOG,
+        "Rig,by,me\n" + LOG,
         LOG + "\0\0\0",
         *(LOG.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
     ],
@@ -60,6 +64,10 @@ def test_without_a_header_columns_go_by_number(text):
 @pytest.mark.parametrize("name", ["Heater 1", "Heater 1 (%)", "heater 1", "2", 2])
 def test_a_column_answers_to_its_name_and_number(name):
     assert table(LOG).column(name, "--inputs").tolist() == COLUMNS[1]
+
+
+def test_a_name_may_start_with_a_digit():
+    assert table("t,5V,12V\n" + ROWS).names == ("t", "5V", "12V")
 
 
 def test_units_stay_where_they_tell_columns_apart():
@@ -113,6 +121,8 @@ def test_cells_mean_what_their_column_shows(cells, expected):
         ("a,b\n1,1\ninf,2\n", "line 3.*beyond"),
         ("a,b,c\n1,1,1\n2,2\n3,3,3\n4,4,4\n", "line 3.*2 cells"),
         ("a,b\n1,5,2,5\n2,5,3,5\n", "line 1.*semicolons"),
+        ('a,b\n1,x\n2,"y\n3,z\n', "after line 2: a quote has no partner"),
+        ("a,b\n#DIV/0!,1\n2,2\n", "line 2, column a"),
         ("a,a\n1,2\n", "--time: columns 1 and 2"),
         ("x,y\n1,2\n", "--time: there is no column 'a'. Choose from x, y"),
         ("a,b\n", "no rows of numbers"),

@@ -31,11 +31,15 @@ def clean(cell: str) -> str:
     return _WORDS.get(cell.lower(), cell)
 
 
-def is_value(cell: str) -> bool:
+def is_bare_value(cell: str) -> bool:
     """Whether a clean cell is a number or a stamp."""
-    if with_unit := _WITH_UNIT.fullmatch(cell):
-        return bool(_marks(with_unit[1]) or stamps.STAMP.fullmatch(cell))
     return bool(_marks(cell) or stamps.STAMP.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Like `is_bare_value`, but a unit may follow the number."""
+    with_unit = _WITH_UNIT.fullmatch(cell)
+    return is_bare_value(cell) or bool(with_unit and _marks(with_unit[1]))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

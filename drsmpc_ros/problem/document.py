@@ -85,6 +85,8 @@ class _Builder:
             value = self._mapping(depth)
         else:
             value = self._scalar(event)
+            # A printed matrix is one long scalar.
+            self._add(len(event.value) // 32, event)
         if event.anchor:
             self._anchors[event.anchor] = value, self._count - before
         return value

@@ -33,10 +33,10 @@ class Layout:
     decimal_marks: set[str]
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+def split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Iterator[list[str]]:
     """The cells of each row. A space as the delimiter stands for any run of them."""
     if delimiter != " ":
-        return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     return (
         [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
         if re.search(r'[":(\[]', line)
@@ -67,7 +67,7 @@ def find_layout(lines: Sequence[str]) -> Layout:
         (
             index
             for index, row in enumerate(rows)
-            if 2 * sum(cells.is_value(row[i]) for i in numeric if i < len(row)) > len(numeric)
+            if _is_full([row[i] for i in numeric if i < len(row)], len(numeric))
             and not is_comment(lines[index])
         ),
         rows.index(typical[0]),
@@ -81,6 +81,11 @@ def find_layout(lines: Sequence[str]) -> Layout:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     return [cells.clean(cell) for cell in next(split([line], delimiter), [])]
+
+
+def _is_full(row: Sequence[str], width: int) -> bool:
+    filled = list(filter(None, row))
+    return 2 * len(filled) > width and all(map(cells.is_value, filled))
 
 
 def _is_one_column(lines: Sequence[str]) -> bool:
@@ -115,7 +120,7 @@ def _find_header(above: Sequence[str], delimiter: str, needed: int) -> tuple[int
             for row, line in zip(rows, above, strict=True)
         ]
     filled = [[cell for cell in map(cells.clean, row) if cell] for row in rows]
-    words = [sum(not cells.is_value(cell) for cell in row) for row in filled]
+    words = [sum(not cells.is_bare_value(cell) for cell in row) for row in filled]
     named = [
         index
         for index, count in enumerate(words)
@@ -147,4 +152,4 @@ def _find_header(above: Sequence[str], delimiter: str, needed: int) -> tuple[int
 
 
 def _are_units(row: Sequence[str]) -> bool:
-    return any(_UNIT.fullmatch(cell) for cell in row)
+    return any(map(_UNIT.fullmatch, row)) and not {"t", "time"} & set(map(str.lower, row))

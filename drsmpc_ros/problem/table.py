@@ -43,7 +43,7 @@ class Table:
             if len(layout.header) > MAX_COLUMNS:
                 raise ProblemError("", f"has more than the limit of {MAX_COLUMNS} columns.")
             if may_be_cut:
-                _drop_footer(lines, layout, cut=not finished)
+                _drop_footer(lines, layout, finished=finished)
             # A string for each cell would take many times the size of the file.
             self._blocks = []
             rows = self._rows(lines)
@@ -52,7 +52,8 @@ class Table:
             if not self._blocks:
                 raise ProblemError("", "holds no rows of numbers.")
         except csv.Error as error:
-            raise ProblemError("", f"is not a table: {error}. Check its quotes.", source) from None
+            place = f"after line {self._lines[-1]}" if self._lines else ""
+            raise ProblemError(place, f"a quote has no partner ({error}).", source) from None
         except ProblemError as error:
             error.source = source
             raise
@@ -128,7 +129,7 @@ class Table:
                 if line.strip(blank) and line != header and not is_comment(line):
                     yield line
 
-        for row in split(filled(), layout.delimiter):
+        for row in split(filled(), layout.delimiter, strict=True):
             if len(row) != width:
                 if len(row) < layout.needed or any(map(str.strip, row[width:])):
                     raise ProblemError(
@@ -172,14 +173,17 @@ def _lines(data: bytes) -> tuple[list[str], bool]:
     return lines, not lines[-1].strip()
 
 
-def _drop_footer(lines: list[str], layout: Layout, *, cut: bool) -> None:
+def _drop_footer(lines: list[str], layout: Layout, *, finished: bool) -> None:
     def row(line: str) -> list[str]:
         return [cells.clean(cell) for cell in next(split([line], layout.delimiter), [])]
 
-    if cut and len(lines) > layout.start + 1:
+    while len(lines) > layout.start and not lines[-1].strip():
+        lines.pop()
+    if len(lines) > layout.start + 1:
         *before, last = map(row, lines[max(layout.start, len(lines) - 21) :])
         ends = [other[len(last) - 1] for other in before if len(other) >= len(last)]
-        if len(last) < layout.needed or _is_stump(last[-1], ends):
+        torn = lines[-1].count('"') % 2 or _is_stump(last[-1], ends)
+        if len(last) < layout.needed or (torn and not finished):
             lines.pop()
     while len(lines) > layout.start and not any(map(cells.is_value, row(lines[-1]))):
         lines.pop()
