@@ -22,17 +22,17 @@
   <exec_depend>launch</exec_depend>
   <exec_depend>launch_ros</exec_depend>
   <exec_depend>rcl_interfaces</exec_depend>
-  <exec_depend>rclpy</exec_depend>
+  <!-- Humble to Kilted, which have the private parts that nodes/internals.py uses. -->
+  <exec_depend version_gte="3.3" version_lt="10">rclpy</exec_depend>
   <exec_depend>ros2launch</exec_depend>
+  <!-- For `ros2 bag play`: Humble does not bring it by itself. -->
+  <exec_depend>rosbag2_storage_mcap</exec_depend>
   <exec_depend>rosidl_default_runtime</exec_depend>
   <exec_depend>sensor_msgs</exec_depend>
 
-  <!-- The solvers and rosbags come from pip: see setup.cfg and the README. -->
-  <exec_depend>python3-jinja2</exec_depend>
-  <exec_depend>python3-matplotlib</exec_depend>
+  <!-- For the launch files. The nodes' libraries come from pip: see setup.cfg and the README. -->
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
-  <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 
   <test_depend>ament_cmake_pytest</test_depend>

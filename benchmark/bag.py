@@ -1,19 +1,19 @@
-"""`drsmpc report` on a bag of a million messages, against one of a tenth the size."""
+"""`drsmpc report` on a bag of a million messages, against release 0.1.0."""
 
+import json
 import subprocess
 import sys
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import psutil
-
 from benchmark.common import table
+from benchmark.release import CHECKOUT, python, release
 from drsmpc_ros.bag.reader import Bag
 from drsmpc_ros.bag.types import typestore
 from drsmpc_ros.bag.writer import BagWriter
 from drsmpc_ros.cli.demo import executables
-from drsmpc_ros.rig.messages import stamp_of
+from drsmpc_ros.rig.messages import SAFE, stamp_of
 
 
 def repeat(source: Path, target: Path, messages: int) -> None:
@@ -29,7 +29,9 @@ def repeat(source: Path, target: Path, messages: int) -> None:
 
         write(*next(bag.messages(["/problem"])))
         loop = [
-            m for m in bag.messages(["/state", "/command", "/status"]) if not m[2].header.frame_id
+            entry
+            for entry in bag.messages(["/state", "/command", "/status"])
+            if entry[2].header.frame_id != SAFE
         ]
         stamps = [stamp_of(message) for *_, message in loop]
         period = round((max(stamps) - min(stamps)) / 1e9) + 1
@@ -40,21 +42,31 @@ def repeat(source: Path, target: Path, messages: int) -> None:
             message.header.stamp.sec += period
 
 
+def report(tree: Path, bag: Path) -> tuple[float, float, dict[str, object]]:
+    """The seconds and megabytes that the report took, and its findings."""
+    start, peak = time.perf_counter(), 0
+    with python(tree, "scripts/drsmpc", "report", bag, "--json", stdout=subprocess.PIPE) as process:
+        while process.poll() is None:
+            peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+        return time.perf_counter() - start, peak / 1e6, json.load(process.stdout)
+
+
 def main() -> None:
-    rows, drsmpc = [], [sys.executable, str(executables() / "drsmpc")]
-    with TemporaryDirectory() as folder:
+    rows = []
+    with TemporaryDirectory() as folder, release() as old:
         seed = Path(folder, "seed")
-        subprocess.run([*drsmpc, "demo", "--record", seed], check=True, stdout=subprocess.DEVNULL)
+        demo = [sys.executable, executables() / "drsmpc", "demo", "--record", seed]
+        subprocess.run(demo, check=True, stdout=subprocess.DEVNULL)
         for messages in (10**5, 10**6):
             bag = Path(folder, str(messages))
             repeat(seed, bag, messages)
-            start, peak = time.perf_counter(), 0
-            with psutil.Popen([*drsmpc, "report", bag], stdout=subprocess.DEVNULL) as process:
-                while process.poll() is None:
-                    peak = max(peak, process.memory_info().rss)
-                    time.sleep(0.02)
-            if process.returncode:
-                raise RuntimeError("the report failed")
-            size = next(bag.glob("*.mcap")).stat().st_size
-            rows.append([messages, size / 1e6, time.perf_counter() - start, peak / 1e6])
-    table("`drsmpc report`", ["messages", "bag (MB)", "time (s)", "peak memory (MB)"], rows)
+            seconds, memory, found = report(CHECKOUT, bag)
+            old_seconds, old_memory, old_found = report(old, bag)
+            if any(found[key] != old_found[key] for key in ("steps", "statuses", "latency")):
+                raise RuntimeError("the two reports differ")
+            size = next(bag.glob("*.mcap")).stat().st_size / 1e6
+            speed_up = old_seconds / seconds
+            rows.append([messages, size, seconds, old_seconds, speed_up, memory, old_memory])
+    header = ["time (s)", "0.1.0 (s)", "speed-up", "peak memory (MB)", "0.1.0 (MB)"]
+    table("`drsmpc report`", ["messages", "bag (MB)", *header], rows)

@@ -19,7 +19,7 @@ ARGUMENTS = {
     **PARAMETERS,
     "state_topic": ("state", "The topic to read states from."),
     "command_topic": ("command", "The topic to send commands to."),
-    "use_sim_time": ("false", "Follow /clock."),
+    "use_sim_time": ("", "true follows /clock. Default false."),
     "params_file": ("", "A ROS parameter file for the controller. Arguments override it."),
     **launching.COMMON,
 }
@@ -28,14 +28,11 @@ ARGUMENTS = {
 def nodes(context: LaunchContext) -> list:
     chosen = context.launch_configurations
     remappings = [("state", chosen["state_topic"]), ("command", chosen["command_topic"])]
-    controller = launching.node(
-        context,
-        "controller",
-        launching.given(context, [*PARAMETERS, *launching.CONTROLLER_OPTIONS]),
-        files=launching.given(context, ["params_file"]).values(),
-        remappings=remappings,
-        ros_arguments=["-p", "use_sim_time:=true"] * launching.is_true(context, "use_sim_time"),
-    )
+    parameters = launching.given(context, [*PARAMETERS, *launching.CONTROLLER_OPTIONS])
+    if chosen["use_sim_time"]:
+        parameters["use_sim_time"] = launching.is_true(context, "use_sim_time")
+    files = launching.existing_file(context, "params_file")
+    controller = launching.node(context, "controller", parameters, files, remappings=remappings)
     return [*launching.recorder(context, remappings=remappings), controller]
 
 

@@ -12,6 +12,7 @@ from mcap.writer import Writer as McapWriter
 
 from drsmpc_ros.bag.recording import read_recording
 from drsmpc_ros.cli import main
+from drsmpc_ros.errors import BagError
 from drsmpc_ros.rig.messages import ARRAY, JOINT_STATE, STATE, STRING
 
 from bags import START, TYPES, entries, message, status, write
@@ -166,6 +167,53 @@ def test_the_report_does_not_overwrite_the_bag(tmp_path, capsys):
     file = write(tmp_path / "bag", CONTENT) / "bag.mcap"
     assert "exists" in cli_error(capsys, "report", file, "--csv", file)
     assert_whole(read_recording(file))
+
+
+def test_joints_are_gathered_from_several_publishers_and_others_are_ignored(tmp_path):
+    def joint(name, time, **fields):
+        item = message(JOINT_STATE, [0, 0], time)
+        item.name, item.position, item.velocity = [name], np.zeros(0), np.zeros(0)
+        vars(item).update({key: np.array([value]) for key, value in fields.items()})
+        return "/state", time + 1, item
+
+    content = [entry for entry in CONTENT if entry[0] != "/state"]
+    for time, (position, velocity) in zip(START + 50_000_000 * np.arange(200), RUN.x, strict=True):
+        content.append(joint("encoder", int(time), position=position))
+        content.append(joint("gripper", int(time), position=9.0, velocity=9.0))
+        content.append(joint("tacho", int(time), velocity=velocity))
+    bag = write(tmp_path / "bag", content)
+    assert_whole(read_recording(bag, joints=["encoder", "tacho/velocity"]))
+    with pytest.raises(BagError, match="no usable joint state has rail/velocity"):
+        read_recording(bag, joints=["encoder", "rail/velocity"])
+
+
+@pytest.mark.parametrize("reported", [True, False])
+def test_a_late_array_is_not_taken_for_the_answer_to_the_next_state(tmp_path, reported):
+    problem, content, x, held = scalar(), [], 1.0, 0.0
+    dt = round(problem.dt * 1e9)
+    for i in range(40):
+        time, late = START + i * dt, i % 10 == 5
+        sent = time + (dt + 10**6 if late else 3 * 10**6)
+        content += [("/state", time, message(STATE, [x], time))]
+        content += [("/command", sent, message(ARRAY, [i]))]
+        content += [("/status", sent + 1000, status(problem, 1, time))] * reported
+        x, held = (problem.A @ [x] + problem.B @ [held if late else i]).item(), i
+    recording = read_recording(write(tmp_path / "bag", content), problem)
+    assert len(recording.residuals) == (35 if reported else 31)
+    assert np.abs(recording.residuals).max() < 1e-12
+    assert not reported or recording.run.u[:, 0].tolist() == list(range(40))
+
+
+def test_repeated_safe_arrays_at_the_end_are_no_ticks(tmp_path):
+    content = entries(RUN, PROBLEM, command=ARRAY)[:201]
+    content += [
+        ("/status", t + 1, status(PROBLEM, 1, t - t % 50_000_000)) for _, t, _ in content[2::2]
+    ]
+    end = content[-1][1]
+    content += [("/command", end + i * 20_000_000, message(ARRAY, [0])) for i in range(1, 6)]
+    content += [entry for entry in CONTENT[201:] if entry[0] == "/state"]
+    recording = read_recording(write(tmp_path / "bag", content))
+    assert (len(recording.run.x), recording.safe_commands, recording.warnings) == (100, 5, [])
 
 
 def test_markup_stays_text_in_page_and_csv(tmp_path):

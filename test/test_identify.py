@@ -7,6 +7,7 @@ from drsmpc_ros import load_problem
 from drsmpc_ros.cli import main
 from drsmpc_ros.problem.shipped import shipped
 from drsmpc_ros.rig.messages import ARRAY, COMMAND, STATE
+from drsmpc_ros.sim.plant import Plant
 
 from bags import START, entries, message, write
 from support import cli_error, cli_json, plant, run_of, saved, scalar
@@ -52,6 +53,48 @@ def test_a_wrong_model_is_warned_of(tmp_path, capsys):
     content = entries(run_of(scalar(simulation={"steps": 2000})))
     warnings = identified(tmp_path, capsys, content, scalar(A=0.4))["warnings"]
     assert "correlated in time" in warnings[0] and "the model is wrong" in warnings[1]
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+@pytest.mark.parametrize("evidence", ["arrival", "simulator", "safe command"])
+def test_ticks_that_ran_on_another_command_are_not_noise(tmp_path, capsys, evidence, delay):
+    problem, rng = scalar(input_delay=delay), np.random.default_rng(1)
+    system, dt, content, held, word = Plant(problem, seed=0), round(problem.dt * 1e9), [], [0], ""
+    for i in range(300):
+        time, other, u = START + i * dt, i % 10 == 5, 50 * rng.normal(size=1)
+        content.append(("/state", time, message(STATE, system.x, time)))
+        latency = dt + 1000 if other and evidence == "arrival" else 10**6
+        content.append(("/command", time + latency, message(COMMAND, u, time)))
+        if evidence == "simulator":
+            content[-2][2].header.frame_id, word = word, "unanswered" if other else "answered"
+        elif other and evidence == "safe command":
+            content.append(("/command", time + 2 * 10**6, message(COMMAND, held, time + 2 * 10**6)))
+            content[-1][2].header.frame_id = "safe"
+        system.advance(held if other else u)
+        held = u
+    result = identified(tmp_path, capsys, content, problem)
+    assert result["std"] == pytest.approx(np.sqrt(problem.W[0]), rel=0.15)
+    assert result["samples"] == 269 - delay
+    said = [warning.partition(",")[0] for warning in result["warnings"]]
+    assert said == ["30 commands came late"] * (evidence != "safe command")
+
+
+@pytest.mark.parametrize(
+    ("std", "verdict", "words"),
+    [
+        (0.025, "feasible", "is still feasible"),
+        (0.033, "unclear", "too short to tell whether the problem"),
+        (0.045, "infeasible", "is not feasible"),
+    ],
+)
+def test_the_verdict_respects_the_uncertainty(tmp_path, capsys, std, verdict, words):
+    """buck_boost bears a std of 0.033."""
+    problem = plant("buck_boost", steps=300)
+    run = run_of(problem.replace(noise_std=std, constraints=None))
+    bag = write(tmp_path / "bag", entries(run, problem))
+    assert cli_json(capsys, "identify", bag)["verdict"] == verdict
+    assert main(["identify", str(bag)]) == 0
+    assert words in " ".join(capsys.readouterr().out.split())
 
 
 def test_too_much_noise_is_called_infeasible(tmp_path, capsys):

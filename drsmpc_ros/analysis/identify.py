@@ -32,11 +32,11 @@ def identify(recording: Recording) -> Summary:
     mean, covariance = noise.mean(axis=0), np.atleast_2d(np.cov(noise.T))
     centred = noise - mean
     whiten = _whitening(centred)
-    means, stds, margin = _bootstrap(centred, whiten)
+    means, stds, margin, least = _bootstrap(centred, whiten)
 
     mean_bounds = mean + np.percentile(means, [2.5, 97.5], axis=0)
     biased = np.abs(mean) > 4 * means.std(axis=0)
-    block = _noise_block(problem, mean * biased, margin * covariance)
+    blocks = [_noise_block(problem, mean * biased, k * covariance) for k in (margin, 1, least)]
     return {
         "problem": problem.name,
         "states": list(problem.states),
@@ -48,8 +48,8 @@ def identify(recording: Recording) -> Summary:
         "mean_interval": mean_bounds.T.tolist(),
         "std_interval": np.percentile(stds, [2.5, 97.5], axis=0).T.tolist(),
         "margin": margin,
-        "noise": block,
-        **_feasibility(problem, block),
+        "noise": blocks[0],
+        **_feasibility(problem, blocks),
         "warnings": recording.warnings + _model_warnings(recording, centred @ whiten),
     }
 
@@ -65,12 +65,13 @@ def _whitening(centred: Array) -> Array:
     return directions[:, keep] / np.sqrt(variances[keep]) / size[:, None]
 
 
-def _bootstrap(centred: Array, whiten: Array) -> tuple[Array, Array, float]:
-    """Resampled means and stds, and the margin.
+def _bootstrap(centred: Array, whiten: Array) -> tuple[Array, Array, float, float]:
+    """Resampled means and stds, the margin, and its opposite.
 
     The margin is the factor that makes the estimated covariance cover the true one in every
-    direction, with 95 % confidence. Blocks of neighbours are resampled, not single residuals,
-    which is quicker and allows for some correlation in time.
+    direction, with 95 % confidence. Its opposite makes the true one cover the estimate. Blocks of
+    neighbours are resampled, not single residuals, which is quicker and allows for some
+    correlation in time.
     """
     blocks = np.array_split(centred, min(_BLOCKS, len(centred)))
     even = np.full(len(blocks), 1 / len(blocks))
@@ -80,8 +81,10 @@ def _bootstrap(centred: Array, whiten: Array) -> tuple[Array, Array, float]:
     covariances = np.tensordot(weights, [block.T @ block for block in blocks], 1)
     covariances -= means[:, :, None] * means[:, None, :]
     stds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(min=0))
-    lowest = np.linalg.eigvalsh(whiten.T @ covariances @ whiten).min(axis=1, initial=1.0)
-    return means, stds, 1 / max(float(np.percentile(lowest, 5)), 1e-6)
+    ratios = np.linalg.eigvalsh(whiten.T @ covariances @ whiten)
+    lowest = np.percentile(ratios.min(axis=1, initial=1.0), 5)
+    highest = np.percentile(ratios.max(axis=1, initial=1.0), 95)
+    return means, stds, 1 / max(float(lowest), 1e-6), 1 / float(highest)
 
 
 def _correlation(left: Array, right: Array) -> float:
@@ -130,7 +133,28 @@ def _noise_block(problem: Problem, mean: Array, covariance: Array) -> Summary:
     return block | {"mean": rounded(mean).tolist()} if mean.any() else block
 
 
-def _feasibility(problem: Problem, block: Summary) -> Summary:
+def _feasibility(problem: Problem, blocks: list[Summary]) -> Summary:
+    """``blocks`` are the most noise that the recording allows, the estimate, and the least."""
+    trials: list[tuple[bool, bool, str | None]] = []
+    for block in blocks:
+        # What bears some noise bears less.
+        trials.append(trials[-1] if trials and trials[-1][1] else _trial(problem, block))
+    feasible, from_x0, reasons = zip(*trials, strict=True)
+
+    def verdict(outcomes: tuple[bool, ...]) -> str:
+        return "feasible" if outcomes[0] else "unclear" if any(outcomes) else "infeasible"
+
+    return {
+        "verdict": verdict(feasible),
+        "x0_verdict": verdict(from_x0),
+        "feasible": feasible[1],
+        "x0_feasible": from_x0[1],
+        "reason": reasons[0] if any(feasible) else reasons[1],
+    }
+
+
+def _trial(problem: Problem, block: Summary) -> tuple[bool, bool, str | None]:
+    """Whether the problem is feasible with this noise, and from x0; or else why not."""
     try:
         design = make_design(
             problem.replace(
@@ -138,9 +162,5 @@ def _feasibility(problem: Problem, block: Summary) -> Summary:
             )
         )
     except ProblemError as error:
-        return {"feasible": False, "x0_feasible": False, "reason": f"{error.place}: {error.cause}"}
-    return {
-        "feasible": True,
-        "x0_feasible": horizon_for_x0(design) == problem.horizon,
-        "reason": None,
-    }
+        return False, False, f"{error.place}: {error.cause}"
+    return True, horizon_for_x0(design) == problem.horizon, None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drsmpc_ros.bag.streams import Stream, Streams
+from drsmpc_ros.bag.streams import ANSWERED, SAFE, UNANSWERED, Stream, Streams
 from drsmpc_ros.design.augmentation import remembered_commands
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
@@ -22,6 +22,7 @@ class Ticks:
     ``following`` is the state one ``dt`` later. ``paired`` marks the lines for which that, and the
     input acting meanwhile, are in the bag. ``status`` and ``reference`` index their streams, or
     are −1. ``hurried`` counts the commands that came too soon after another to be a tick.
+    ``late`` counts those that came too late for theirs.
     """
 
     time: Array
@@ -34,6 +35,7 @@ class Ticks:
     status: np.ndarray
     reference: np.ndarray
     hurried: int
+    late: int
 
 
 def nearest(known: np.ndarray, wanted: np.ndarray, within: float) -> np.ndarray:
@@ -63,12 +65,12 @@ class _Timeline:
         self.times, self.states = self._times_by_arrival[order], states[order]
         self.spacing = int(np.median(np.diff(self.times))) if len(self.times) > 1 else dt
 
-    def place(self, answers: Stream) -> np.ndarray:
-        """For each command or status, the time of the state that it answers."""
+    def place(self, answers: Stream) -> tuple[np.ndarray, bool]:
+        """For each command or status the time of the state it answers, and if stamps told that."""
         stamps = self._shifted(answers.stamp, answers.arrival)
         match = nearest(self.times, stamps, SAME_SAMPLE)
         if self._stamped and np.count_nonzero(match >= 0) > len(answers) / 2:
-            return np.where(match >= 0, self.times[match], stamps)
+            return np.where(match >= 0, self.times[match], stamps), True
         # It answers the newest state to have arrived, or a later one that the bag lacks.
         before = np.searchsorted(self._arrivals, answers.arrival, side="right") - 1
         newest = np.maximum.accumulate(self._times_by_arrival)
@@ -76,7 +78,7 @@ class _Timeline:
         period = min(self._dt, self.spacing)
         times = newest[before.clip(min=0)] + (lag + period // 10) // period * period
         match = nearest(self.times, times, period / 4)
-        return np.where(match >= 0, self.times[match], times)
+        return np.where(match >= 0, self.times[match], times), False
 
     def _find_restarts(self, stamps: np.ndarray, arrivals: np.ndarray) -> None:
         """Stamps that fall back and stay back start a new stretch, placed after the last."""
@@ -97,34 +99,83 @@ def _first_of_each(times: np.ndarray) -> np.ndarray:
     return order[np.diff(times[order], prepend=times[order[:1]] - 2 * SAME_SAMPLE) > SAME_SAMPLE]
 
 
+def _spaced(times: np.ndarray, gap: float) -> np.ndarray:
+    """Which of the sorted times to keep, so that each is more than ``gap`` after the last kept."""
+    keep, last = np.ones(len(times), dtype=bool), 0
+    for i in (np.flatnonzero(np.diff(times) <= gap) + 1).tolist():
+        last = i - 1 if keep[i - 1] else last
+        keep[i] = times[i] - times[last] > gap
+    return keep
+
+
+def _by_status(
+    guesses: np.ndarray, commands: Stream, statuses: Stream, status_times: np.ndarray, dt: int
+) -> np.ndarray:
+    """Arrival puts a slow command with too new a state. Its status knows which it answered."""
+    if not len(statuses) or not len(commands):
+        return guesses
+    known = np.sort(status_times)
+    near = nearest(known, guesses, dt / 2)
+    times = np.where(near >= 0, known[near], guesses)
+    # The two are sent together, so each is the other's nearest.
+    own = nearest(statuses.arrival, commands.arrival, dt / 2)
+    back = nearest(commands.arrival, statuses.arrival, dt / 2)
+    return np.where((own >= 0) & (back[own] == np.arange(len(own))), status_times[own], times)
+
+
+def _late(sent: np.ndarray, before: Stream, after: Stream, dt: int) -> np.ndarray:
+    """Whether a command, ``sent`` in answer to ``before``, came too late to lead to ``after``.
+
+    The simulator says so itself. Of any other plant the times of arrival must tell.
+    """
+    late = after.mark == UNANSWERED
+    # A plant that is faster than real time waits for its commands.
+    if len(sent) and (pace := np.median(after.arrival - before.arrival)) > 0.8 * dt:
+        latency = sent - before.arrival
+        # A latency that is always there belongs to the model, as its input_delay.
+        usual = max(np.percentile(latency, 25), 0)
+        late |= latency > usual + pace / 2
+        late |= sent - after.arrival > (usual + pace / 2) // pace * pace
+    return late & (after.mark != ANSWERED)
+
+
 def align(streams: Streams, problem: Problem) -> Ticks:
     dt = round(problem.dt * 1e9)
     line = _Timeline(streams.states, dt)
-    commands = streams.commands[streams.commands.values[:, -1] == 0]
-    times, status_times = line.place(commands), line.place(streams.statuses)
+    safe = streams.commands.mark == SAFE
+    commands = streams.commands[~safe]
+    (times, stamped), (status_times, _) = line.place(commands), line.place(streams.statuses)
+    if not stamped:
+        times = _by_status(times, commands, streams.statuses, status_times, dt)
     reported = _first_of_each(status_times)
     status_times = status_times[reported]
-    # Among fast states, arrival can put a command one off. Its status knows which it answered.
-    own = nearest(status_times, times, dt / 2)
-    times[own >= 0] = status_times[own[own >= 0]]
     order = _first_of_each(times)
+    # Of two commands that follow one state, the first may be the late answer to the state before.
+    first = nearest(times[order], times, SAME_SAMPLE)
+    overruled = first[(commands.values != commands.values[order[first]]).any(axis=1)]
     times, commands = times[order], commands[order]
-    inputs = commands.values[:, :-1]
+    inputs = commands.values
 
     source = nearest(line.times, times, SAME_SAMPLE)
-    answered, hurried, last = [], 0, None
-    for i, time in zip(
-        np.flatnonzero(source >= 0).tolist(), times[source >= 0].tolist(), strict=True
-    ):
-        if last is None or time - last > 0.6 * dt:
-            answered.append(i)
-            last = time
-        else:
-            hurried += 1
+    answers = np.flatnonzero(source >= 0)
+    answered = answers[_spaced(times[answers], 0.6 * dt)]
     now, source = times[answered], source[answered]
 
     # A neighbour of the state that is due must not pass for it.
-    following = nearest(line.times, now + dt, min(dt / 4, line.spacing / 2))
+    within = min(dt / 4, line.spacing / 2)
+    following = nearest(line.times, now + dt, within)
+    # The commands of which it can be told whether they came in time.
+    opening, closing = (
+        nearest(line.times, times, SAME_SAMPLE),
+        nearest(line.times, times + dt, within),
+    )
+    seen = (opening >= 0) & (closing >= 0)
+    sent, after = commands.arrival[seen], line.states[closing[seen]]
+    late, spoiled = np.zeros((2, len(times)), dtype=bool)
+    late[seen] = _late(sent, line.states[opening[seen]], after, dt)
+    stops = streams.commands.arrival[safe]
+    spoiled[seen] = np.searchsorted(stops, sent) < np.searchsorted(stops, after.arrival)
+    spoiled[overruled] = True
     # Without a command of its own, a tick may have held the last one or got one that the bag lacks.
     acting = nearest(times, now - problem.input_delay * dt, dt / 3)
     held = np.vstack([problem.rest_input, inputs])
@@ -141,10 +192,11 @@ def align(streams: Streams, problem: Problem) -> Ticks:
         u=inputs[answered],
         past=np.hstack([np.zeros((len(now), 0)), *past]),
         following=line.states.values[following],
-        paired=(following >= 0) & (acting >= 0),
+        paired=(following >= 0) & (acting >= 0) & ~(late | spoiled)[acting],
         # A state can reach the recorder after the command that answers it.
         latency=(commands.arrival[answered] - arrival).clip(min=0) / 1e9,
         status=status,
         reference=np.searchsorted(streams.references.arrival, arrival) - 1,
-        hurried=hurried,
+        hurried=len(answers) - len(answered),
+        late=int(late[answered].sum()),
     )

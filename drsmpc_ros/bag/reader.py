@@ -1,34 +1,59 @@
-"""A bag of any layout, as topics and their messages.
-
-The storage files are read directly, since they describe themselves: ``metadata.yaml`` is missing
-after a crash, and all that it could add is that a file is missing too.
-"""
+"""A bag of any layout, as topics and their messages."""
 
 import os
-import re
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import ModuleType
 from typing import Any, NamedTuple
 
-import yaml
-from rosbags.interfaces import MessageDefinitionFormat
-from rosbags.rosbag2 import Reader
+import numpy as np
 
-from drsmpc_ros.bag import salvage
-from drsmpc_ros.bag.salvage import zstd
+from drsmpc_ros.bag import columns
+from drsmpc_ros.bag.files import storage_files
+from drsmpc_ros.bag.storage import Channel, Damage, Pile, mcap, piled, rows, sqlite
+from drsmpc_ros.bag.storage.unpacking import ZSTD_MAGIC, Allowance
 from drsmpc_ros.bag.types import typestore
 from drsmpc_ros.errors import BagError
-
-_STORAGE = re.compile(r".*\.(mcap|db3)(\.zstd)?")
-_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 class Topic(NamedTuple):
     kind: str
     size: int
+
+
+class Batch(NamedTuple):
+    """Messages of one topic. ``serial`` is each one's place in the bag; see `columns.decode`."""
+
+    topic: str
+    arrival: np.ndarray
+    serial: np.ndarray
+    fields: Any
+
+
+def _storage(file: Path) -> ModuleType:
+    with file.open("rb") as stream:
+        start = stream.read(len(sqlite.MAGIC))
+    for storage in (mcap, sqlite):
+        if start.startswith(storage.MAGIC):
+            return storage
+    raise Damage("cannot be read: it is neither MCAP nor sqlite3.")
+
+
+def _decompressed(pile: Pile, allowance: Allowance) -> Iterator[Pile]:
+    """rosbag2 can compress each message by itself."""
+
+    def plain(data: bytes) -> bytes:
+        try:
+            return allowance.unpack(data, "zstd") if data.startswith(ZSTD_MAGIC) else data
+        except Damage:
+            return b""
+
+    if ZSTD_MAGIC[0] not in rows(pile.data, pile.start[pile.end > pile.start], 1):
+        return iter([pile])
+    return piled(pile.channels, ((key, time, plain(data)) for key, time, data in pile.entries()))
 
 
 class Bag:
@@ -37,15 +62,12 @@ class Bag:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(os.path.expanduser(path))  # noqa: PTH111
         self.topics: dict[str, Topic] = {}
-        self.warnings: list[str] = []
         self._scratch = TemporaryDirectory(prefix="drsmpc-")
-        self._definitions: dict[str, str] = {}
-        self._files: list[tuple[Path, bool]] = []
-        for file in self._find_files():
-            self._index(self._unpacked(file))
-        if not self._files:
-            raise BagError(f"{self.path}: {' '.join(self.warnings)}")
-        self._types = typestore(self._definitions.items())
+        try:
+            self._index()
+        except BaseException:
+            self._scratch.cleanup()
+            raise
 
     def __enter__(self) -> "Bag":
         return self
@@ -58,102 +80,82 @@ class Bag:
         return f"It has {', '.join(topics)}." if topics else "It has no messages."
 
     def messages(self, names: Collection[str]) -> Iterator[tuple[str, int, Any]]:
-        """(topic, time of arrival in ns, message), file by file."""
+        """(topic, time of arrival in ns, message), in the order in which they are stored."""
         broken: Counter[str] = Counter()
-        for file, whole in self._files:
-            for name, time, data in self._guarded(file, self._raw(file, whole, names)):
+        for pile in self._wanted(names):
+            for key, time, data in pile.entries():
+                name, kind, _ = pile.channels[key]
                 try:
-                    if data[:4] == _ZSTD_MAGIC:
-                        data = zstd.decompress(data)
-                    message = self._types.deserialize_cdr(data, self.topics[name].kind)
+                    message = self._types.deserialize_cdr(data, kind)
                 except Exception:  # Whatever a decoder makes of broken bytes.
                     broken[name] += 1
                 else:
                     yield name, time, message
-        for name, count in broken.items():
-            self._warn(f"{count} messages on {name} could not be decoded.")
+        self._warn_of(broken)
 
-    def _find_files(self) -> list[Path]:
-        path = self.path.parent if self.path.name == "metadata.yaml" else self.path
-        if not path.exists():
-            raise BagError(f"{self.path}: no such file or folder.")
-        found = {file.name: file for file in (path.iterdir() if path.is_dir() else [path])}
-        # Both forms of a file exist while it is being compressed; the plain one is the whole one.
-        names = [
-            name
-            for name in found
-            if _STORAGE.fullmatch(name) and not (name.endswith(".zstd") and name[:-5] in found)
-        ]
-        if not names:
-            raise BagError(
-                f"{self.path}: not a ROS 2 bag, which is .mcap or .db3 files or their folder."
-            )
-        with suppress(OSError, ValueError, yaml.YAMLError, LookupError, TypeError):
-            metadata = yaml.safe_load((path / "metadata.yaml").read_bytes())
-            for listed in metadata["rosbag2_bagfile_information"]["relative_file_paths"]:
-                if not any(
-                    name.startswith(Path(listed).name.removesuffix(".zstd")) for name in names
-                ):
-                    self._warn(f"{listed} is listed in metadata.yaml, but missing.")
-        names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(12), name))
-        return [found[name] for name in names]
+    def batches(self, names: Collection[str]) -> Iterator[Batch]:
+        """The same messages, many times faster."""
+        broken, before = Counter[str](), 0
+        for pile in self._wanted(names):
+            for key in np.unique(pile.key).tolist():
+                (name, kind, _), places = pile.channels[key], np.flatnonzero(pile.key == key)
+                broken[name] += len(places)
+                for alike, fields in columns.decode(self._types.fielddefs, kind, pile.only(places)):
+                    broken[name] -= len(alike)
+                    yield Batch(name, pile.arrival[places[alike]], before + places[alike], fields)
+            before += len(pile.key)
+        self._warn_of(+broken)
 
-    def _unpacked(self, file: Path) -> Path:
-        plain = Path(self._scratch.name, re.sub("[?#%]", "_", file.name.removesuffix(".zstd")))
+    def _index(self) -> None:
+        files, self.warnings = storage_files(self.path)
+        self._size = sum(file.stat().st_size for file in files)
+        unpacking, allowance = Allowance(self.path, self._size), Allowance(self.path, self._size)
+        counts: Counter[Channel] = Counter()
+        self._files = [self._unpacked(file, unpacking) for file in files]
+        for file in self._files:
+            with self._noting_damage(file):
+                census = _storage(file).census(file)
+                counts.update(census)
+                for pile in () if census else _storage(file).scan(file, (), allowance):
+                    for key, count in zip(*np.unique(pile.key, return_counts=True), strict=True):
+                        counts[pile.channels[key]] += int(count)
+        if not counts and self.warnings:
+            raise BagError(f"{self.path}: {' '.join(self.warnings)}")
+        for (name, kind, _), count in counts.items():
+            known = self.topics.get(name, Topic(kind, 0))
+            self.topics[name] = Topic(known.kind, known.size + count * (kind == known.kind))
+        self._types = typestore((kind, definition) for _, kind, definition in counts)
+
+    def _unpacked(self, file: Path, allowance: Allowance) -> Path:
         if file.suffix != ".zstd":
-            # rosbags hands SQLite the path as a URI, in which these characters mean something.
-            if file.suffix != ".db3" or not re.search("[?#%]", str(file)):
-                return file
-            plain.symlink_to(file.resolve())
-            return plain
-        with zstd.open(file) as source, plain.open("wb") as target:
-            for block in self._guarded(file, iter(lambda: source.read1(2**16), b"")):
-                target.write(block)
+            return file
+        plain = Path(self._scratch.name, file.stem)
+        with self._noting_damage(file):
+            allowance.unpack_file(file, plain)
         return plain
 
-    def _index(self, file: Path) -> None:
-        counts: Counter[tuple[str, str, str]] = Counter()
-        try:
-            with Reader(file) as reader:
-                for c in reader.connections:
-                    text = c.msgdef.data if c.msgdef.format == MessageDefinitionFormat.MSG else ""
-                    counts[c.topic, c.msgtype, text] += c.msgcount
-            self._files.append((file, True))
-        except Exception as error:  # rosbags lets the errors of its back ends through.
-            with file.open("rb") as stream:
-                if stream.read(len(salvage.MAGIC)) != salvage.MAGIC:
-                    self._warn(f"{file.name} cannot be read: {error}")
-                    return
-            self._warn(
-                f"{file.name} was not closed, or is cut short; it was read as far as it goes."
-            )
-            counts = Counter(channel for channel, _, _ in self._guarded(file, salvage.scan(file)))
-            self._files.append((file, False))
-        for (name, kind, definition), count in (+counts).items():
-            known = self.topics.get(name, Topic(kind, 0))
-            self.topics[name] = Topic(known.kind, known.size + count)
-            self._definitions[kind] = definition
-
-    def _raw(
-        self, file: Path, whole: bool, names: Collection[str]
-    ) -> Iterator[tuple[str, int, Any]]:
+    def _wanted(self, names: Collection[str]) -> Iterator[Pile]:
+        """The messages on these topics, decompressed."""
         wanted = {(name, self.topics[name].kind) for name in names}
-        if not whole:
-            for (name, kind, _), time, data in salvage.scan(file):
-                if (name, kind) in wanted:
-                    yield name, time, data
-            return
-        with Reader(file) as reader:
-            if connections := [c for c in reader.connections if (c.topic, c.msgtype) in wanted]:
-                for connection, time, data in reader.messages(connections):
-                    yield connection.topic, time, data
+        allowance = Allowance(self.path, self._size)
+        for file in self._files:
+            with self._noting_damage(file):
+                for pile in _storage(file).scan(file, names, allowance):
+                    keys = [key for key, channel in pile.channels.items() if channel[:2] in wanted]
+                    yield from _decompressed(pile.only(np.isin(pile.key, keys)), allowance)
 
-    def _guarded(self, file: Path, items: Iterator[Any]) -> Iterator[Any]:
-        """The items up to the place where the file is damaged, if it is."""
+    @contextmanager
+    def _noting_damage(self, file: Path) -> Iterator[None]:
         try:
-            yield from items
-        except Exception as error:
-            self._warn(f"{file.name} is damaged and was read only in part: {error}")
+            yield
+        except Damage as damage:
+            self._warn(f"{file.name} {damage}")
+        except OSError as error:
+            self._warn(f"{file.name} cannot be read: {error.strerror}.")
+
+    def _warn_of(self, broken: Counter[str]) -> None:
+        for name, count in broken.items():
+            self._warn(f"{count} messages on {name} could not be decoded.")
 
     def _warn(self, text: str) -> None:
         if text not in self.warnings:

@@ -8,7 +8,7 @@ import numpy as np
 
 from drsmpc_ros.bag.align import Ticks, align
 from drsmpc_ros.bag.reader import Bag
-from drsmpc_ros.bag.streams import Streams, read_streams
+from drsmpc_ros.bag.streams import SAFE, Streams, read_streams
 from drsmpc_ros.bag.topics import LoopTopics, choose_topics, recorded_problem
 from drsmpc_ros.design.feedback import Loop, close_loop
 from drsmpc_ros.design.steady_states import SteadyStates
@@ -63,6 +63,11 @@ def read_recording(
             f"{ticks.hurried} commands came well within dt = {problem.dt:g} s of the one before, "
             "and were left out. The model holds each input for a whole dt: check dt."
         )
+    if ticks.late:
+        bag.warnings.append(
+            f"{ticks.late} commands came late, so the plant ran on older ones. The risk bound does "
+            "not allow for that. The residuals leave those ticks out."
+        )
 
     unknown = [0, -1, 0, np.nan, *[np.nan] * (2 * problem.n + problem.m)]
     status = np.vstack([streams.statuses.values, unknown])[ticks.status]
@@ -80,7 +85,7 @@ def read_recording(
         target_input=held,
     )
     residuals = audit.residuals(ticks.x, ticks.past, ticks.u, ticks.following)[ticks.paired]
-    safe = int(streams.commands.values[:, -1].sum())
+    safe = int((streams.commands.mark == SAFE).sum())
     return Recording(
         bag.path,
         topics,

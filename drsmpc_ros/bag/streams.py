@@ -1,21 +1,25 @@
 """The loop's messages as tables of numbers."""
 
-from array import array
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from drsmpc_ros.bag.reader import Bag
+from drsmpc_ros.bag.reader import Bag, Batch
 from drsmpc_ros.bag.topics import LoopTopics
 from drsmpc_ros.control.step import STATUSES
-from drsmpc_ros.errors import BagError
+from drsmpc_ros.errors import BagError, StateError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.values import MAX_MAGNITUDE
 from drsmpc_ros.progress import progress
 from drsmpc_ros.rig import messages
+from drsmpc_ros.rig.assembler import Assembler
+
+# The words of a frame_id that say something of the loop. A `Stream`'s ``mark`` counts them from 1.
+_MARKS = (messages.SAFE, messages.ANSWERED, messages.UNANSWERED)
+SAFE, ANSWERED, UNANSWERED = 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -24,21 +28,19 @@ class Stream:
 
     arrival: np.ndarray
     stamp: np.ndarray
+    mark: np.ndarray
     values: Array
 
     def __len__(self) -> int:
         return len(self.arrival)
 
     def __getitem__(self, keep: np.ndarray) -> "Stream":
-        return Stream(self.arrival[keep], self.stamp[keep], self.values[keep])
+        return Stream(self.arrival[keep], self.stamp[keep], self.mark[keep], self.values[keep])
 
 
 @dataclass(frozen=True)
 class Streams:
-    """A status is (strategy, status, saturated, solve time, reference, target state and input).
-
-    A command is its input, and then 1 if it is a safe command.
-    """
+    """A status is (strategy, status, saturated, solve time, reference, target state and input)."""
 
     states: Stream
     commands: Stream
@@ -47,64 +49,116 @@ class Streams:
 
 
 class _Collector:
+    """``read`` takes the fields of a batch, and returns a row for each of ``width`` numbers."""
+
     def __init__(self, width: int, read: Callable[[Any], Any]) -> None:
         self._width, self._read = width, read
-        self._times, self._values = array("q"), bytearray()
+        self._labels: list[np.ndarray] = [np.zeros((4, 0), dtype=np.int64)]
+        self._values: list[Array] = [np.zeros((width, 0))]
         self.refused, self.reason = 0, ""
 
-    def add(self, arrival: int, message: Any) -> None:
+    def add(self, batch: Batch) -> None:
         try:
-            line = np.asarray(self._read(message), dtype=float)
-        except ValueError as error:
-            self.refused, self.reason = self.refused + 1, str(error)
-            return
-        if len(line) != self._width:
-            self.refused, self.reason = self.refused + 1, "its length does not fit the problem"
-            return
-        self._times.extend((arrival, messages.stamp_of(message)))
-        self._values += line.tobytes()
+            values = np.array(self._read(batch.fields), dtype=float)
+            if values.shape != (self._width, len(batch.arrival)):
+                raise StateError("its length does not fit the problem")
+            self._keep(batch, values)
+        except (ValueError, AttributeError, TypeError) as error:
+            self._refuse(len(batch.arrival), str(error))
 
     def stream(self, *, finite: bool) -> Stream:
-        arrival, stamp = np.frombuffer(self._times, dtype=np.int64).reshape(-1, 2).T
-        stream = Stream(arrival, stamp, np.frombuffer(self._values).reshape(-1, self._width))
+        stream = self._ordered()
         size = np.abs(stream.values)
         good = np.asarray((size <= MAX_MAGNITUDE if finite else ~(size > MAX_MAGNITUDE)).all(1))
-        if not good.all():
-            self.refused, self.reason = (
-                self.refused + int((~good).sum()),
-                "it is not finite, or absurdly large",
-            )
-        order = np.argsort(arrival, kind="stable")
-        return stream[order[good[order]]]
+        if good.all():
+            return stream
+        self._refuse(int((~good).sum()), "it is not finite, or absurdly large")
+        return stream[good]
+
+    def _keep(self, batch: Batch, values: Array) -> None:
+        labels = np.zeros((4, len(batch.arrival)), dtype=np.int64)
+        labels[:2] = batch.serial, batch.arrival
+        if header := getattr(batch.fields, "header", None):
+            labels[2] = header.stamp.sec.astype(np.int64) * 10**9 + header.stamp.nanosec
+            frames, index = np.unique(header.frame_id, return_inverse=True)
+            labels[3] = np.array([_mark(frame) for frame in frames])[index]
+        self._labels.append(labels)
+        self._values.append(values)
+
+    def _ordered(self) -> Stream:
+        labels, values = np.hstack(self._labels), np.hstack(self._values)
+        self._labels, self._values = [], []
+        return Stream(labels[1], labels[2], labels[3], values.T)[np.lexsort(labels[:2])]
+
+    def _refuse(self, count: int, reason: str) -> None:
+        self.refused, self.reason = self.refused + count, reason
 
 
-def _status_line(message: Any) -> Array:
-    head = message.strategy, STATUSES.index(message.status), message.saturated, message.solve_time
-    return np.concatenate([head, message.reference, message.target_state, message.target_input])
+class _JointCollector(_Collector):
+    """Puts states together as the controller does. Until then, flags follow their entries."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._size, self._joints = len(problem.joints.labels), problem.joints
+        super().__init__(2 * self._size, problem.joints.entries)
+        self._assembler = Assembler(problem.joints.labels, problem.dt)
+
+    def add(self, batch: Batch) -> None:
+        try:
+            entries = self._joints.entries(batch.fields)
+        except StateError as error:
+            self._refuse(len(batch.arrival), str(error))
+            return
+        if entries:
+            values = np.zeros((2, self._size, len(batch.arrival)))
+            values[0, list(entries)], values[1, list(entries)] = list(entries.values()), 1
+            self._keep(batch, values.reshape(2 * self._size, -1))
+
+    def _ordered(self) -> Stream:
+        parts = super()._ordered()
+        values, present = np.hsplit(parts.values, 2)
+        complete = np.asarray(present.all(axis=1))
+        if not complete.all():
+            for i, (stamp, arrival) in enumerate(np.c_[parts.stamp, parts.arrival].tolist()):
+                entries = {j: values[i, j] for j in present[i].nonzero()[0].tolist()}
+                if state := self._assembler.add(entries, stamp, arrival):
+                    complete[i], (values[i], parts.stamp[i]) = True, state
+        if not complete.any():
+            self._assembler.add({}, 0, 0)
+            self.reason = self.reason or self._assembler.obstacle()
+        return replace(parts, values=values)[complete]
+
+
+def _mark(frame_id: bytes) -> int:
+    words = frame_id.decode(errors="replace").split()
+    return next((mark for mark, word in enumerate(_MARKS, start=1) if word in words), 0)
+
+
+def _status_rows(fields: Any) -> Array:
+    names, index = np.unique(fields.status, return_inverse=True)
+    status = np.array([STATUSES.index(name.decode()) for name in names])[index]
+    head = fields.strategy, status, fields.saturated, fields.solve_time
+    return np.vstack([*head, fields.reference, fields.target_state, fields.target_input])
 
 
 def read_streams(bag: Bag, topics: LoopTopics, problem: Problem) -> Streams:
     n, m = problem.n, problem.m
-    read_input = messages.vector_reader(bag.topics[topics.command].kind, problem)
 
-    def command_line(message: Any) -> list[float]:
-        safe = hasattr(message, "header") and message.header.frame_id == messages.SAFE
-        return [*read_input(message), safe]
+    def vectors(kind: str, width: int) -> _Collector:
+        if kind == messages.JOINT_STATE:
+            return _JointCollector(problem)
+        return _Collector(width, messages.vector_reader(kind, problem))
 
     roles = [
-        (
-            topics.state,
-            _Collector(n, messages.vector_reader(bag.topics[topics.state].kind, problem)),
-        ),
-        (topics.command, _Collector(m + 1, command_line)),
-        (topics.status, _Collector(4 + 2 * n + m, _status_line)),
-        (topics.reference, _Collector(n, messages.vector_reader(messages.STATE, problem))),
+        (topics.state, vectors(bag.topics[topics.state].kind, n)),
+        (topics.command, vectors(bag.topics[topics.command].kind, m)),
+        (topics.status, _Collector(4 + 2 * n + m, _status_rows)),
+        (topics.reference, vectors(messages.STATE, n)),
     ]
     collectors = {name: collector for name, collector in roles if name is not None}
-    total = sum(bag.topics[name].size for name in collectors)
-    with progress("reading", total, "msg", bag.messages(collectors)) as bar:
-        for name, arrival, message in bar:
-            collectors[name].add(arrival, message)
+    with progress("reading", sum(bag.topics[name].size for name in collectors), "msg") as bar:
+        for batch in bag.batches(collectors):
+            collectors[batch.topic].add(batch)
+            bar.update(len(batch.arrival))
 
     streams = []
     for name, collector in roles:
@@ -120,4 +174,15 @@ def read_streams(bag: Bag, topics: LoopTopics, problem: Problem) -> Streams:
             bag.warnings.append(
                 f"{collector.refused} messages on {name} were left out; of one, {collector.reason}."
             )
-    return Streams(*streams)
+    result = Streams(*streams)
+    _mark_closing_commands(result.commands, result.statuses)
+    return result
+
+
+def _mark_closing_commands(commands: Stream, statuses: Stream) -> None:
+    """An array cannot say that it is a safe command. The last ones repeat, and have no status."""
+    if len(statuses) and not commands.stamp.any():
+        closing = commands.arrival > statuses.arrival[-1]
+        closing &= (commands.values == commands.values[-1]).all(axis=1)
+        if closing.sum() > 1:
+            commands.mark[closing] = SAFE

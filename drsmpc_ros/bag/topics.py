@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from drsmpc_ros.bag.reader import Bag
 from drsmpc_ros.errors import BagError
@@ -47,9 +48,11 @@ def choose_topics(bag: Bag, state: str | None = None, command: str | None = None
 
 
 def recorded_problem(bag: Bag, topics: LoopTopics) -> Problem:
-    texts = (
-        [message.data for *_, message in bag.messages([topics.problem])] if topics.problem else []
-    )
+    texts = []
+    if topics.problem:
+        # Having them all, there is no need to read on to the end of the bag.
+        published = islice(bag.messages([topics.problem]), bag.topics[topics.problem].size)
+        texts = [message.data for *_, message in published]
     if not texts:
         raise BagError(f"{bag.path}: holds no `problem` topic. Give the problem with --problem.")
     if len(set(texts)) > 1:

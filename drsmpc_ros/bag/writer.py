@@ -52,7 +52,10 @@ class BagWriter:
         self._writer.write(channel, time, data)
 
     def flush(self) -> None:
-        """Put all that was written on disk. By itself rosbags waits for a megabyte."""
+        """Put all that was written on disk. By itself rosbags waits for a megabyte.
+
+        This is all that we use of rosbags beyond its public API. setup.cfg bounds its version.
+        """
         storage: Any = self._writer.storage
         if storage.chunk.msgs:
             storage.close_chunk()

@@ -38,8 +38,21 @@ def show(summary: Summary) -> None:
         *(f"    - {row}" for row in block["covariance"]),
         "",
     )
-    if not summary["feasible"]:
-        terminal.say(f"With this noise the problem is not feasible. {summary['reason']}")
-    else:
-        start = "" if summary["x0_feasible"] else ", though not from x0"
-        terminal.say(f"With this noise the problem is still feasible{start}.")
+    terminal.say(_conclusion(summary))
+
+
+def _conclusion(summary: Summary) -> str:
+    if summary["verdict"] == "infeasible":
+        return f"With this noise the problem is not feasible. {summary['reason']}"
+    if summary["verdict"] == "unclear":
+        return (
+            "The recording is too short to tell whether the problem is feasible: the most noise "
+            "that it can bear lies within the estimate's uncertainty. Record for longer. With the "
+            f"margin, {summary['reason']}"
+        )
+    start = {
+        "feasible": "",
+        "unclear": ". The recording is too short to tell whether it is from x0",
+        "infeasible": ", though not from x0",
+    }
+    return f"With this noise the problem is still feasible{start[summary['x0_verdict']]}."

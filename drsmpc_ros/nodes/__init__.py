@@ -4,6 +4,10 @@ import os
 import signal
 from importlib import import_module
 
+# Launch arguments reach a node as JSON after this flag, and so beat every parameter file. Among
+# its own sources ROS picks by how each one names the node, not by which comes last.
+LAUNCH_FLAG = "--launch-arguments"
+
 
 class StopSignal:
     """Turns the signals that ask a process to end into a flag.

@@ -1,6 +1,8 @@
 """The subscriptions and timers of an active controller node."""
 
 import time
+from collections.abc import Sequence
+from itertools import islice
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,9 +12,11 @@ from std_msgs.msg import Float64MultiArray
 from drsmpc_ros.control.controller import Controller
 from drsmpc_ros.errors import DrsmpcError, StateError
 from drsmpc_ros.msg import State
+from drsmpc_ros.nodes.internals import waiting
 from drsmpc_ros.nodes.outputs import Outputs
 from drsmpc_ros.nodes.topics import best_effort, reliable, subscription
 from drsmpc_ros.rig import messages
+from drsmpc_ros.rig.assembler import Assembler
 from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.rig.gate import RefusedState, check_values
 from drsmpc_ros.rig.supervisor import Supervisor
@@ -24,6 +28,10 @@ STATE_TYPES = {
 }
 # Seconds between two log lines on the same subject.
 _LOG_PERIOD = 5.0
+# Seconds from activation in which publishers may yet be discovered, and may yet be started.
+_DISCOVERY, _START_UP = 2.0, 10.0
+# Joint states share their topic, and those of others must not push ours out of the queue.
+_JOINT_QUEUE = 100
 
 
 class ControlLoop:
@@ -52,29 +60,34 @@ class ControlLoop:
         self._health = self._supervisor.health
         self._logged: dict[str, float] = {}
         self._last_reference: tuple[int, bytes] | None = None
+        self._activated, self._source_finished = time.monotonic(), False
 
+        problem = controller.problem
         state_type, kind = STATE_TYPES[settings.state_type]
-        self._read_state = messages.vector_reader(kind, controller.problem)
+        self._read_state = messages.vector_reader(kind, problem)
+        self._joints, self._assembler = problem.joints, Assembler(problem.joints.labels, problem.dt)
+        shared = kind == messages.JOINT_STATE
+        on_state, depth = (self._on_joints, _JOINT_QUEUE) if shared else (self._on_state, 1)
+        self._states = subscription(node, state_type, "state", on_state, best_effort(depth))
         self._subscriptions = [
-            subscription(node, state_type, "state", self._on_state, best_effort(1)),
+            self._states,
             # A setpoint is sent once, so it is taken reliably from whoever offers that.
             subscription(node, State, "reference", self._on_reference, best_effort(1)),
             subscription(node, State, "reference", self._on_reference, reliable(1)),
         ]
         self._timers = []
         if self._periodic:
-            self._timers.append(node.create_timer(controller.problem.dt, self._on_timer))
+            self._timers.append(node.create_timer(problem.dt, self._on_timer))
         if settings.state_timeout:
             period = min(max(settings.state_timeout / 4, 0.005), 0.1)
             self._timers.append(node.create_timer(period, self._watch))
 
     def close(self) -> None:
-        self._outputs.safe_command()
+        self._outputs.last_safe_command()
         for listener in self._subscriptions:
             self._node.destroy_subscription(listener)
         for timer in self._timers:
             self._node.destroy_timer(timer)
-        self._outputs.flush()
         self._report()
 
     def report_if_due(self) -> None:
@@ -85,14 +98,36 @@ class ControlLoop:
         return self._clock.now().nanoseconds
 
     def _on_state(self, message: Any) -> None:
-        start, now, supervisor = time.perf_counter(), self._now(), self._supervisor
-        resuming = supervisor.timed_out
+        start, now, resuming = time.perf_counter(), self._now(), self._supervisor.timed_out
+        if self._accept(self._read_state(message), messages.stamp_of(message), now):
+            self._answer(start, now, resuming)
+            self._source_finished = messages.is_last(message)
+
+    def _on_joints(self, first: Any) -> None:
+        """Take in the whole queue, so that only the newest state is answered."""
+        start, now, resuming = time.perf_counter(), self._now(), self._supervisor.timed_out
+        accepted = False
+        for message in [first, *(m for m, _ in islice(waiting(self._states), _JOINT_QUEUE))]:
+            try:
+                entries = self._joints.entries(message)
+            except StateError as error:
+                self._refuse("state", "missing joint", error)
+                continue
+            if state := self._assembler.add(entries, messages.stamp_of(message), now):
+                accepted |= self._accept(*state, now)
+        if accepted:
+            self._answer(start, now, resuming)
+
+    def _accept(self, x: Sequence[float], stamp: int, now: int) -> bool:
         try:
-            supervisor.accept(self._read_state(message), messages.stamp_of(message), now)
-        except StateError as error:
-            reason = error.reason if isinstance(error, RefusedState) else "missing joint"
-            self._refuse("state", reason, error)
-            return
+            self._supervisor.accept(x, stamp, now)
+        except RefusedState as error:
+            self._refuse("state", error.reason, error)
+            return False
+        return True
+
+    def _answer(self, start: float, now: int, resuming: bool) -> None:
+        supervisor = self._supervisor
         if not self._periodic and not self._tick(start, now):
             self._outputs.command(supervisor.last_command, supervisor.stamp)
         if resuming:
@@ -147,20 +182,44 @@ class ControlLoop:
                 self._log("warning", subject, warning)
         level, summary = ("WARN", "; ".join(warnings.values())) if warnings else ("OK", "running")
         if self._supervisor.timed_out:
-            level, timeout = "ERROR", self._settings.state_timeout
-            summary = f"no usable state for {timeout:g} s; sending the safe command"
-            # Before the first state, silence is only a matter of who was started first.
-            severity = "error" if self._supervisor.stamp else "warning"
-            self._log(severity, f"timeout {severity}", f"{summary}. {self._explain_silence()}")
+            level, summary = self._report_silence()
+        elif not self._supervisor.stamp and (mismatch := self._mismatch()):
+            level, summary = "ERROR", f"no usable state: {mismatch}"
+            self._log("error", "mismatch", summary)
         self._outputs.diagnostics(level, summary, values)
 
-    def _explain_silence(self) -> str:
-        topic = self._node.resolve_topic_name("state")
+    def _report_silence(self) -> tuple[str, str]:
+        """Log why the safe command is going out. Returns the diagnostics' level and summary."""
+        if self._source_finished:
+            summary = "the simulation has finished; sending the safe command"
+            self._log("info", "finished", summary)
+            return "OK", summary
+        summary = (
+            f"no usable state for {self._settings.state_timeout:g} s; sending the safe command"
+        )
+        topic = self._states.topic_name
+        offered = f"{topic} has {'a' if self._node.count_publishers(topic) else 'no'} publisher"
+        if mismatch := self._mismatch():
+            summary = f"{summary}: {mismatch}"
+            self._log("error", "mismatch", summary)
+        elif self._supervisor.stamp:
+            self._log("error", "timeout", f"{summary}. {offered}.")
+        elif time.monotonic() - self._activated > _START_UP:
+            self._log("warning", "no start", f"{summary}. {offered}.")
+        else:
+            self._log("info", "start", f"sending the safe command until a state comes on {topic}")
+        return "ERROR", summary
+
+    def _mismatch(self) -> str:
+        """Why what is published makes no state, if that is known and waiting will not cure it."""
+        if not self._supervisor.stamp and time.monotonic() - self._activated < _DISCOVERY:
+            return ""
+        topic = self._states.topic_name
         offered = {info.topic_type for info in self._node.get_publishers_info_by_topic(topic)}
         wanted = STATE_TYPES[self._settings.state_type][1]
         if offered and wanted not in offered:
-            return f"{topic} carries {', '.join(offered)}, not {wanted}: set state_type."
-        return f"{topic} has {'a' if offered else 'no'} publisher."
+            return f"{topic} carries {', '.join(offered)}, not {wanted}: set state_type"
+        return self._assembler.obstacle()
 
     def _log(self, severity: str, subject: str, text: str) -> None:
         now = time.monotonic()

@@ -4,7 +4,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.lifecycle import TransitionCallbackReturn
 from std_msgs.msg import String
 
 from drsmpc_ros.control.controller import Controller
@@ -13,6 +13,7 @@ from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
 from drsmpc_ros.nodes.control_loop import STATE_TYPES, ControlLoop
+from drsmpc_ros.nodes.internals import SturdyLifecycleNode
 from drsmpc_ros.nodes.outputs import COMMAND_TYPES, Outputs
 from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
 from drsmpc_ros.nodes.topics import LATCHED, publisher
@@ -80,11 +81,11 @@ def _transition(action: Callable[[Any, Any], None]) -> Callable[[Any, Any], Any]
     return callback
 
 
-class ControllerNode(LifecycleNode):
+class ControllerNode(SturdyLifecycleNode):
     """Configuring designs the controller. While the node is active, a `ControlLoop` runs it."""
 
     def __init__(self) -> None:
-        super().__init__("controller")
+        super().__init__("controller", parameter_overrides=p.from_launch())
         self._table = p.Parameters(self, PARAMETERS, locked=False)
         self._outputs: Outputs | None = None
         self._loop: ControlLoop | None = None
@@ -128,14 +129,6 @@ class ControllerNode(LifecycleNode):
         self._outputs, self._table.locked = None, False
 
     on_shutdown = on_error = on_cleanup
-
-    def _LifecycleNodeMixin__change_state(self, transition_id: int) -> Any:
-        """Before Kilted, rclpy lets a request for an impossible transition end the process."""
-        try:
-            return super()._LifecycleNodeMixin__change_state(transition_id)
-        except RuntimeError as error:
-            self.get_logger().error(f"refused transition {transition_id}: {error}")
-            return FAILURE
 
     def stop(self) -> None:
         """If the loop is running, end it with the safe command."""

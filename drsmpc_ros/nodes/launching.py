@@ -1,14 +1,17 @@
 """What the two launch files share."""
 
+import json
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from launch.actions import DeclareLaunchArgument, Shutdown
 from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
-from launch_ros.parameter_descriptions import ParameterValue
 
+from drsmpc_ros.errors import DrsmpcError
+from drsmpc_ros.nodes import LAUNCH_FLAG
 from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS
 
 # Launch arguments, as name: (default, description).
@@ -40,20 +43,29 @@ def is_true(context: Any, name: str) -> bool:
     return IfCondition(LaunchConfiguration(name)).evaluate(context)
 
 
+def existing_file(context: Any, name: str) -> list[Path]:
+    """The file that an argument names, if any. Of a missing one launch_ros would only warn."""
+    paths = [Path(value).expanduser() for value in given(context, [name]).values()]
+    for path in paths:
+        if not path.is_file():
+            raise DrsmpcError(f"{name}: {path.absolute()} is not a file. Check the path.")
+    return paths
+
+
 def node(
     context: Any,
     executable: str,
-    parameters: Mapping[str, str],
-    files: Iterable[str] = (),
+    parameters: Mapping[str, str | bool],
+    files: Iterable[Path] = (),
     **options: Any,
 ) -> Any:
-    """One of our nodes, whose end ends the launch. Parameters go as text, which the nodes read."""
-    as_text = {name: ParameterValue(value, value_type=str) for name, value in parameters.items()}
+    """One of our nodes, whose end ends the launch. ``parameters`` win over ``files``."""
     return Node(
         package="drsmpc_ros",
         executable=executable,
         namespace=context.launch_configurations["namespace"] or None,
-        parameters=[*files, *([as_text] if as_text else [])],
+        arguments=[LAUNCH_FLAG, json.dumps(parameters)],
+        parameters=list(files),
         output="screen",
         on_exit=lambda _, context: None if context.is_shutdown else Shutdown(reason=executable),
         **options,

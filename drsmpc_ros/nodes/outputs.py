@@ -18,6 +18,8 @@ from drsmpc_ros.rig.messages import SAFE
 
 COMMAND_TYPES = {"command": Command, "array": Float64MultiArray}
 _DIAGNOSTICS_PERIOD = 1.0
+# How often the last safe command is sent, and the seconds in between.
+_REPEATS, _PAUSE = 5, 0.02
 
 
 def _floats(table: Array) -> "array[float]":
@@ -49,8 +51,11 @@ class Outputs:
     def safe_command(self) -> None:
         self.command(self._safe_command, self._node.get_clock().now().nanoseconds, SAFE)
 
-    def flush(self) -> None:
-        """Give the last command time to arrive: the process may be about to end."""
+    def last_safe_command(self) -> None:
+        """Repeated, as a best-effort subscriber can lose one, and then given time to arrive."""
+        for _ in range(_REPEATS):
+            self.safe_command()
+            time.sleep(_PAUSE)
         self._commands.wait_for_all_acked(Duration(seconds=0.5))
 
     def status(self, step: Step, target: Target, stamp: int, solve_time: float) -> None:
@@ -74,14 +79,16 @@ class Outputs:
     def diagnostics(self, level: str, summary: str, values: Mapping[str, str]) -> None:
         """``level`` is OK, WARN or ERROR."""
         self._next_diagnostics = time.monotonic() + _DIAGNOSTICS_PERIOD
-        status = DiagnosticStatus(
-            level=getattr(DiagnosticStatus, level),
-            name=self._node.get_fully_qualified_name(),
-            message=summary,
-            hardware_id=self._name,
-            values=[KeyValue(key=key, value=value) for key, value in values.items()],
-        )
-        message = DiagnosticArray(status=[status])
+        node = self._node.get_fully_qualified_name()
+        content = {
+            "level": getattr(DiagnosticStatus, level),
+            "message": summary,
+            "hardware_id": self._name,
+            "values": [KeyValue(key=key, value=value) for key, value in values.items()],
+        }
+        # The bare name is released. `node: task` is what ROS's own tools expect.
+        names = node, f"{node}: control loop"
+        message = DiagnosticArray(status=[DiagnosticStatus(name=name, **content) for name in names])
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._diagnostics.publish(message)
 

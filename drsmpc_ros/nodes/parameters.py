@@ -1,12 +1,16 @@
 """ROS parameters that are described, checked, and lenient about types."""
 
+import json
+import sys
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.parameter import Parameter as RosParameter
 
 from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.nodes import LAUNCH_FLAG
 from drsmpc_ros.problem import document, values
 from drsmpc_ros.problem.settings import MAX_SEED
 
@@ -63,6 +67,12 @@ def list_of(read: Reader) -> Reader:
 
 
 PROBLEM = Parameter("", text, "Path of a problem file, or the name of a shipped one. Required.")
+
+
+def from_launch() -> list[Any]:
+    """The parameters that a launch file gave after `LAUNCH_FLAG`."""
+    given = json.loads(sys.argv[2]) if sys.argv[1:2] == [LAUNCH_FLAG] else {}
+    return [RosParameter(name, value=value) for name, value in given.items()]
 
 
 class Parameters:

@@ -1,6 +1,7 @@
 """The recorder node: writes the loop's topics to a rosbag2 in MCAP."""
 
 import time
+from collections import deque
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -13,8 +14,10 @@ from drsmpc_ros.bag.writer import BagWriter
 from drsmpc_ros.msg import Command, State, Status
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
-from drsmpc_ros.nodes.topics import LATCHED
+from drsmpc_ros.nodes.internals import waiting
+from drsmpc_ros.nodes.topics import LATCHED, subscription
 from drsmpc_ros.rig import messages
+from drsmpc_ros.rig.arrival import arrival_time
 
 PARAMETERS = {"bag": p.Parameter("", p.text, "The folder to create for the bag. Required.")}
 
@@ -30,6 +33,8 @@ _CLASSES = {
 }
 # Seconds: between two looks at the queues, between two writes to disk, and of grace at the end.
 _POLL, _FLUSH, _GRACE = 0.02, 0.5, 0.2
+# Between two looks if the middleware does not say when a message came. It bounds their error.
+_FAST_POLL = 0.002
 
 
 def _keep_all(reliable: bool) -> Any:
@@ -45,11 +50,20 @@ class RecorderNode(Node):
     """
 
     def __init__(self) -> None:
-        super().__init__("recorder", start_parameter_services=False)
+        super().__init__(
+            "recorder", start_parameter_services=False, parameter_overrides=p.from_launch()
+        )
         self.bag = BagWriter(p.Parameters(self, PARAMETERS, locked=True).read(required="bag").bag)
+        self.pause = _POLL
         self._queues: list[tuple[Any, Any]] = []
+        self._emptied = time.time_ns()
         self._listen("problem", messages.STRING, LATCHED)
-        self._listen("reference", messages.STATE, _keep_all(reliable=False))
+        # A setpoint is sent once, perhaps before this end has discovered its publisher. Only a
+        # reliable subscription gets it then, and only a best-effort one hears every publisher.
+        self._reference = self._listen(
+            "reference", messages.STATE, _keep_all(reliable=True), _keep_all(reliable=False)
+        )
+        self._references: deque[tuple[int, bytes]] = deque(maxlen=1000)
         self._listen("/diagnostics", _DIAGNOSTICS, _keep_all(reliable=False))
         self._unheard = ["state", "command", "status"]
 
@@ -59,26 +73,39 @@ class RecorderNode(Node):
             offers = self.get_publishers_info_by_topic(self.resolve_topic_name(topic))
             offers = [offer for offer in offers if offer.topic_type in _CLASSES]
             if offers:
-                reliable = all(
+                kind = offers[0].topic_type
+                # Joint states have several publishers, and one that comes later may be best-effort.
+                reliable = kind != messages.JOINT_STATE and all(
                     offer.qos_profile.reliability == ReliabilityPolicy.RELIABLE for offer in offers
                 )
-                self._listen(topic, offers[0].topic_type, _keep_all(reliable))
+                self._listen(topic, kind, _keep_all(reliable))
                 self._unheard.remove(topic)
-        batch = []
-        for subscription, channel in self._queues:
-            with subscription.handle:
-                while taken := subscription.handle.take_message(subscription.msg_type, True):
-                    data, info = taken
-                    batch.append((info["received_timestamp"] or time.time_ns(), channel, data))
-        for arrival, channel, data in sorted(batch, key=lambda entry: entry[0]):
+        for arrival, channel, data in sorted(self._take(), key=lambda entry: entry[0]):
             self.bag.write(channel, arrival, data)
 
-    def _listen(self, topic: str, kind: str, qos: Any) -> None:
-        subscription = self.create_subscription(
-            _CLASSES[kind], topic, lambda _: None, qos, raw=True
-        )
-        channel = self.bag.add_topic(self.resolve_topic_name(topic), kind, latched=qos is LATCHED)
-        self._queues.append((subscription, channel))
+    def _take(self) -> list[tuple[int, Any, bytes]]:
+        batch, began = [], time.time_ns()
+        for queue, channel in self._queues:
+            taken = time.time_ns()
+            for data, info in waiting(queue):
+                sent, received = info["source_timestamp"], info["received_timestamp"]
+                arrival = arrival_time(sent, received, self._emptied, taken)
+                self.pause, taken = _POLL if arrival == received else _FAST_POLL, time.time_ns()
+                if channel is self._reference:
+                    if (sent, data) in self._references:
+                        continue
+                    self._references.append((sent, data))
+                batch.append((arrival, channel, data))
+        self._emptied = began
+        return batch
+
+    def _listen(self, topic: str, kind: str, *profiles: Any) -> Any:
+        name = self.resolve_topic_name(topic)
+        channel = self.bag.add_topic(name, kind, latched=profiles[0] is LATCHED)
+        for qos in profiles:
+            queue = subscription(self, _CLASSES[kind], topic, lambda _: None, qos, raw=True)
+            self._queues.append((queue, channel))
+        return channel
 
 
 def main(stop: StopSignal) -> int:
@@ -87,7 +114,7 @@ def main(stop: StopSignal) -> int:
     with node.bag:
         flushed = time.monotonic()
         while not stop.is_set:
-            time.sleep(_POLL)
+            time.sleep(node.pause)
             node.poll()
             if time.monotonic() - flushed > _FLUSH:
                 node.bag.flush()

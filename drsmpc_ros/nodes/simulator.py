@@ -10,6 +10,7 @@ from rclpy.node import Node
 from drsmpc_ros.msg import Command, State
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
+from drsmpc_ros.nodes.internals import waiting
 from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
 from drsmpc_ros.nodes.topics import best_effort, reliable, to_stamp
 from drsmpc_ros.numerics.arrays import Array
@@ -17,7 +18,7 @@ from drsmpc_ros.problem import values
 from drsmpc_ros.problem.file import load_problem
 from drsmpc_ros.problem.settings import NOISE_LAWS
 from drsmpc_ros.rig.gate import DEFAULT_STATE_LIMIT, SAME_SAMPLE, RefusedState, check_values
-from drsmpc_ros.rig.messages import stamp_of
+from drsmpc_ros.rig.messages import ANSWERED, LAST, SAFE, UNANSWERED, stamp_of
 from drsmpc_ros.sim.faults import FaultRates, Faults
 from drsmpc_ros.sim.plant import Plant
 
@@ -50,7 +51,7 @@ class SimulatorNode(Node):
     """State ``k`` is stamped ``k dt`` after the first, whatever the pace."""
 
     def __init__(self) -> None:
-        super().__init__("simulator")
+        super().__init__("simulator", parameter_overrides=p.from_launch())
         self._settings = s = p.Parameters(self, PARAMETERS, locked=True).read(required="problem")
         problem = load_problem(s.problem).with_options("simulation", noise=s.noise, skew=s.skew)
         self._problem, self._plant = problem, Plant(problem, s.seed)
@@ -68,12 +69,17 @@ class SimulatorNode(Node):
         self._u: Array = problem.rest_input
         self._tick = self._attempts = 0
         self._origin: int | None = None
-        self._waiting = self.finished = False
+        self._waiting = self._answered = self.finished = False
+        self._step_word = ""
         self._since = self._logged = time.monotonic()
 
         self._states = self.create_publisher(State, "state", reliable(100))
-        self.create_subscription(Command, "command", self._on_command, best_effort(10))
+        self._commands = self.create_subscription(
+            Command, "command", self._on_command, best_effort(10)
+        )
         steady_timer(self, WAKE_PERIOD / 2, self._wake)
+        # rclpy's first log line takes many ticks' time, so it must come before the first tick.
+        self.get_logger().info(f"playing {problem!r}")
 
     def flush(self) -> None:
         self._states.wait_for_all_acked(Duration(seconds=1))
@@ -103,7 +109,7 @@ class SimulatorNode(Node):
             self._origin = self.get_clock().now().nanoseconds or 1
             self._waiting = controller
             if not controller:
-                self.create_timer(self._problem.dt, self._advance)
+                self.create_timer(self._problem.dt, self._on_timer)
             self._send_state()
 
     def _on_command(self, message: Any) -> None:
@@ -117,6 +123,8 @@ class SimulatorNode(Node):
         if self._waiting and not 0 <= stamp_of(message) - self._stamp(self._tick) < SAME_SAMPLE:
             return
         self._u, self._attempts = np.array(message.u), 0
+        stale = 0 < stamp_of(message) < self._stamp(self._tick)
+        self._answered = not stale and message.header.frame_id != SAFE
         if self._settings.lockstep:
             while not self._advance() and not self.finished:
                 if self._tick % 1000 == 0:
@@ -124,13 +132,20 @@ class SimulatorNode(Node):
                     break
         elif self._waiting:
             self._waiting = False
-            self.create_timer(self._problem.dt, self._advance)
+            self.create_timer(self._problem.dt, self._on_timer)
+
+    def _on_timer(self) -> None:
+        # The executor serves timers first, even if the command has long been in the queue.
+        for message, _ in waiting(self._commands):
+            self._on_command(message)
+        self._advance()
 
     def _advance(self) -> bool:
         """One step of the plant. Returns whether its new state went out intact."""
         plant = self._plant
         plant.advance(self._u)
         self._tick += 1
+        self._step_word, self._answered = ANSWERED if self._answered else UNANSWERED, False
         plant.x = self._faults.kick(self._tick, plant.x)
         diverged = np.abs(plant.x).max() > DEFAULT_STATE_LIMIT
         if diverged or self._tick == self._steps:
@@ -148,16 +163,17 @@ class SimulatorNode(Node):
         # A plain repeat makes up for a lost state. If it was the answer that got lost, a controller
         # refuses repeats as duplicates, so every few attempts the stamp moves by a nanosecond.
         nudge = self._attempts // 4 % SAME_SAMPLE
-        self._publish(self._plant.x, self._stamp(self._tick) + nudge)
+        words = f"{self._step_word} {LAST * (self._tick + 1 == self._steps)}".strip()
+        self._publish(self._plant.x, self._stamp(self._tick) + nudge, words)
         self._since = time.monotonic()
 
     def _stamp(self, tick: int) -> int:
         assert self._origin is not None
         return self._origin + round(tick * self._problem.dt * 1e9)
 
-    def _publish(self, x: Array, stamp: int) -> None:
+    def _publish(self, x: Array, stamp: int, frame_id: str = "") -> None:
         message = State(x=x.tolist())
-        message.header.stamp = to_stamp(stamp)
+        message.header.stamp, message.header.frame_id = to_stamp(stamp), frame_id
         self._states.publish(message)
 
     def _log(self, what: str) -> None:

@@ -29,10 +29,12 @@ def publisher(node: Any, kind: type, topic: str, qos: Any) -> Any:
     return node.create_publisher(kind, topic, qos, event_callbacks=events)
 
 
-def subscription(node: Any, kind: type, topic: str, callback: Any, qos: Any) -> Any:
+def subscription(
+    node: Any, kind: type, topic: str, callback: Any, qos: Any, raw: bool = False
+) -> Any:
     """Like `publisher`."""
     events = SubscriptionEventCallbacks(use_default_callbacks=False)
-    return node.create_subscription(kind, topic, callback, qos, event_callbacks=events)
+    return node.create_subscription(kind, topic, callback, qos, event_callbacks=events, raw=raw)
 
 
 def to_stamp(nanoseconds: int) -> Any:

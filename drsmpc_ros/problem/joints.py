@@ -30,15 +30,28 @@ class Joints:
                 "cart/position or cart/velocity.",
             )
 
-    def state(self, message: Any) -> list[float]:
-        """The state in a message, whatever the order of its joints."""
+    @property
+    def labels(self) -> list[str]:
+        return [f"{joint}/{field}" for joint, field in self._sources]
+
+    def entries(self, message: Any) -> dict[int, Any]:
+        """What a message holds of the state, by index. That of another publisher holds nothing."""
         names: Sequence[str] = message.name
-        x = []
-        for joint, field in self._sources:
-            entries = getattr(message, field)
-            if joint not in names or len(entries) != len(names):
-                raise StateError(
-                    f"no {field} of joint {joint!r} in a message of the joints {list(names)}"
-                )
-            x.append(entries[names.index(joint)])
-        return x
+        found = {}
+        for index, (joint, field) in enumerate(self._sources):
+            if joint in names and len(column := getattr(message, field)):
+                if len(column) != len(names):
+                    raise StateError(
+                        f"{len(column)} values of {field} do not fit the joints {list(names)}"
+                    )
+                found[index] = column[names.index(joint)]
+        return found
+
+    def state(self, message: Any) -> list[float]:
+        """The state in a message that holds all of it."""
+        found = self.entries(message)
+        if missing := [label for i, label in enumerate(self.labels) if i not in found]:
+            raise StateError(
+                f"no {', '.join(missing)} in a message of the joints {list(message.name)}"
+            )
+        return list(found.values())

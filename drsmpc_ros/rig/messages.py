@@ -17,6 +17,9 @@ COMMAND_TYPES = (COMMAND, ARRAY)
 
 # The frame_id of a command that answers no state.
 SAFE = "safe"
+# Words in the frame_id of a simulated state: the step to it was given the answer to the state
+# before, or an older command; and no state will follow.
+ANSWERED, UNANSWERED, LAST = "answered", "unanswered", "last"
 
 
 def vector_reader(kind: str, problem: Problem) -> Callable[[Any], Sequence[float]]:
@@ -26,6 +29,10 @@ def vector_reader(kind: str, problem: Problem) -> Callable[[Any], Sequence[float
     if kind == ARRAY:
         return lambda message: message.data[message.layout.data_offset :]
     return (lambda message: message.x) if kind == STATE else (lambda message: message.u)
+
+
+def is_last(message: Any) -> bool:
+    return hasattr(message, "header") and LAST in message.header.frame_id.split()
 
 
 def stamp_of(message: Any) -> int:

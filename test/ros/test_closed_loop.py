@@ -10,7 +10,9 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticArray
 from mcap.reader import make_reader
 from mcap_ros2.decoder import DecoderFactory
+from rclpy.duration import Duration
 
+from drsmpc_ros.bag.reader import Bag
 from drsmpc_ros.bag.recording import read_recording
 from drsmpc_ros.cli.demo import executables
 from drsmpc_ros.msg import Command, State
@@ -19,7 +21,7 @@ from drsmpc_ros.rig.messages import stamp_of
 from drsmpc_ros.sim.plant import Plant
 
 from rig import Loop, stamped, values
-from support import cli_error, cli_json, plant, run_of
+from support import cli_error, cli_json, plant, run_of, saved, scalar
 
 
 def final_state(run_problem, seed):
@@ -117,6 +119,39 @@ def test_in_real_time_the_simulator_holds_the_last_command_and_plays_delay_and_s
         expected.advance(np.array([5.0]))
         assert list(state.x) == expected.x.tolist()
     assert abs(states[-8].x[1]) < 0.1 < states[-7].x[1]
+
+
+def test_the_simulator_says_which_steps_ran_on_their_own_command(rig, tmp_path):
+    commands = rig.node.create_publisher(Command, "command", reliable(1))
+    states, problem = rig.listen(State, "state"), scalar(dt=0.5)
+    rig.start("simulator", problem=saved(problem, tmp_path), steps=4, wait_for_controller=True)
+    rig.wait(lambda: states and commands.get_subscription_count())
+    commands.publish(stamped(Command(u=[1.0]), stamp_of(states[0])))
+    rig.wait(lambda: states[-1].header.frame_id)
+    commands.publish(stamped(Command(u=[2.0]), stamp_of(states[-1])))
+    rig.wait(lambda: "last" in states[-1].header.frame_id)
+
+    assert [s.header.frame_id for s in states[-3:]] == ["answered", "answered", "unanswered last"]
+    expected = Plant(problem, seed=0)
+    for state, u in zip(states[-3:], (1.0, 2.0, 2.0), strict=True):
+        expected.advance(np.array([u]))
+        assert list(state.x) == expected.x.tolist()
+
+
+def test_each_setpoint_of_a_short_lived_publisher_is_recorded_once(rig, tmp_path):
+    recorder = rig.start("recorder", bag=tmp_path / "bag")
+    rig.wait(lambda: "recording" in recorder.log and rig.node.count_subscribers("reference") == 2)
+    for value in range(10):
+        publisher = rig.node.create_publisher(State, "reference", reliable(1))
+        rig.wait(lambda publisher=publisher: publisher.get_subscription_count() == 2)
+        publisher.publish(State(x=[float(value)]))
+        publisher.wait_for_all_acked(Duration(seconds=10))
+        rig.idle(0.1)
+        rig.node.destroy_publisher(publisher)
+    assert recorder.stop() == 0
+    with Bag(tmp_path / "bag") as bag:
+        heard = [message.x[0] for *_, message in bag.messages([f"{rig.namespace}/reference"])]
+    assert heard == list(range(10))
 
 
 def test_a_killed_recorder_leaves_a_readable_bag_that_is_never_overwritten(rig, tmp_path, capsys):

@@ -1,9 +1,11 @@
 """The controller executable fits a robot."""
 
+import re
+
 import numpy as np
 import psutil
 import pytest
-from diagnostic_msgs.msg import DiagnosticStatus
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState
 from rcl_interfaces.srv import DescribeParameters, SetParameters
@@ -74,7 +76,7 @@ def test_the_lifecycle(rig, tmp_path):
     assert loop.ask([0, 0])[0].u[0] > 0
     assert change("DEACTIVATE")
     rig.idle(0.5, lambda: loop.send([0, 0]))
-    assert len(loop.commands) == 2 and loop.safe_commands() == [[1.0]]
+    assert len(loop.commands) == 6 and loop.safe_commands() == [[1.0]] * 5
 
     assert change("CLEANUP") and set_to("problem", "buck_boost").successful
     assert change("CONFIGURE") and change("ACTIVATE")
@@ -83,7 +85,7 @@ def test_the_lifecycle(rig, tmp_path):
     described = rig.call(DescribeParameters, "describe_parameters", names=list(PARAMETERS))
     assert [bool(d.description) for d in described.descriptors] == [True] * len(PARAMETERS)
     assert change("ACTIVE_SHUTDOWN")
-    rig.wait(lambda: len(loop.safe_commands()) == 2)
+    rig.wait(lambda: len(loop.safe_commands()) == 10)
 
 
 @pytest.mark.parametrize(
@@ -125,7 +127,7 @@ def test_joint_states_in_and_arrays_out_around_an_operating_point(rig, tmp_path)
         command_type="array",
         joints=["left", "right"],
     )
-    loop.states.publish(JointState(name=["gripper"], position=[0.0]))
+    loop.states.publish(JointState(name=["left", "right"], position=[0.0]))
     loop.report(lambda report: values(report).get("refused: missing joint") == "1")
     loop.states.publish(
         JointState(
@@ -134,6 +136,35 @@ def test_joint_states_in_and_arrays_out_around_an_operating_point(rig, tmp_path)
     )
     deviation = Controller(plant("two_mass")).step([0.001, 0.002, 0.003, 0.004]).u
     assert rig.wait(lambda: loop.commands)[0].data[0] == pytest.approx(0.01 + deviation[0])
+
+
+def test_joints_come_from_several_publishers_among_those_of_others(rig):
+    loop = Loop(rig, "two_mass", state=JointState, state_type="joint_state", joints=["a", "b"])
+
+    def send(name, tick):
+        message = JointState(name=[name], position=[0.0], velocity=[0.0])
+        loop.states.publish(stamped(message, 10**12 + tick * 10**8))
+
+    send("a", -5), send("gripper", -5)
+    report = loop.report(lambda report: report.level == DiagnosticStatus.ERROR)
+    assert "b/position, b/velocity" in report.message and "a/position" not in report.message
+    assert re.search("ERROR.*b/position", loop.process.log)
+
+    for tick in range(50):
+        for name in ("gripper", "b", "a", "gripper", "gripper"):
+            send(name, tick)
+        rig.wait(lambda tick=tick: len(loop.commands) == tick + 1)
+    report = loop.report(lambda report: values(report)["ticks"] == "50")
+    assert report.level == DiagnosticStatus.OK and values(report)["refused"] == "0"
+
+
+def test_diagnostics_are_named_node_and_task_too(rig):
+    reports = rig.listen(DiagnosticArray, "/diagnostics")
+    rig.start("controller", problem="cart")
+    released, conventional = rig.wait(lambda: reports)[0].status
+    assert conventional.name == f"{rig.namespace}/controller: control loop"
+    conventional.name = f"{rig.namespace}/controller"
+    assert conventional == released
 
 
 def test_arrays_in_at_a_rate_that_does_not_fit_dt(rig, tmp_path):

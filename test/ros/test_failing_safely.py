@@ -1,6 +1,7 @@
 """The controller executable fails safely."""
 
 import os
+import re
 import signal
 
 import numpy as np
@@ -15,7 +16,7 @@ from drsmpc_ros.nodes.topics import reliable
 from drsmpc_ros.sim.plant import Plant
 
 from rig import Loop, values
-from support import plant
+from support import plant, saved, scalar
 
 
 def test_silence_brings_the_safe_command_and_an_error_and_states_end_both(rig):
@@ -38,6 +39,20 @@ def test_silence_brings_the_safe_command_and_an_error_and_states_end_both(rig):
     assert loop.ask([0, 0])[1].costs[1] == np.inf
 
 
+def test_neither_the_start_nor_the_end_of_a_simulation_is_logged_as_a_loss(rig, tmp_path):
+    problem = saved(scalar(dt=0.5), tmp_path)
+    loop = Loop(rig, problem, state_timeout=1.5)
+    rig.wait(loop.safe_commands)
+    simulator = rig.start("simulator", problem=problem, steps=2, wait_for_controller=True)
+    loop.report(lambda report: "has finished" in report.message)
+    rig.wait(lambda: loop.commands[-1].header.frame_id == "safe")
+    assert simulator.wait(60) == 0 and len(loop.statuses) == 2
+    assert not re.search("WARN|ERROR", loop.process.log + simulator.log)
+
+    loop.ask([0])
+    rig.wait(lambda: re.search(r"ERROR.*no usable state for 1.5 s", loop.process.log))
+
+
 def test_the_log_explains_a_state_of_the_wrong_type(rig):
     rig.node.create_publisher(Float64MultiArray, "state", 1)
     process = rig.start("controller", problem="cart")
@@ -51,7 +66,7 @@ def test_a_signal_brings_the_safe_command_and_a_clean_exit(rig, number):
     loop.ask([0, 0])
     rig.wait(lambda: loop.process.poll() is not None, lambda: loop.process.send_signal(number))
     assert loop.process.returncode == 0 and "Traceback" not in loop.process.log
-    assert rig.wait(loop.safe_commands) == [[0.0]]
+    rig.wait(lambda: loop.safe_commands() == [[0.0]] * 5)
 
 
 def test_ctrl_c_during_start_up_is_quiet(rig):
@@ -72,13 +87,14 @@ def test_an_unexpected_exception_brings_the_safe_command(rig, tmp_path):
     bug = "from drsmpc_ros.rig.health import Health\nHealth.record = None\n"
     loop = Loop(rig, env=planted(tmp_path, bug), safe_command=0.5)
     loop.send([0, 0])
-    assert rig.wait(loop.safe_commands) == [[0.5]]
+    assert rig.wait(loop.safe_commands)[0] == [0.5]
     assert loop.process.wait(60) == 1 and "TypeError" in loop.process.log
 
 
 def test_a_solver_out_of_iterations_costs_one_tick_only(rig, tmp_path):
     limit = f"""
 import os
+import re
 from drsmpc_ros.numerics.daqp import Daqp
 def limited(self, *data, solve=Daqp.solve):
     self._model.settings = dict(iter_limit=2 if os.path.exists("{tmp_path}/on") else 999)

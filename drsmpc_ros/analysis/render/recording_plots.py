@@ -29,11 +29,17 @@ _COLUMNS = 1000
 
 def _trace(axes: Any, time: Array, values: Array, **style: Any) -> None:
     """A line. A long one is drawn as the range of each column of pixels, so no peak is lost."""
-    if len(time) > 4 * _COLUMNS:
-        starts = np.linspace(0, len(time), _COLUMNS, endpoint=False).astype(int)
-        ranges = [np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]
-        time, values = time[starts].repeat(2), np.transpose(ranges).ravel()
-    axes.plot(time, values, **{"linewidth": 1} | style)
+    style = {"linewidth": 1} | style
+    if len(time) <= 4 * _COLUMNS:
+        axes.plot(time, values, **style)
+        return
+    starts = np.linspace(0, len(time), _COLUMNS, endpoint=False).astype(int)
+    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    # An area is drawn much faster than a line that zigzags through it.
+    axes.plot(time[starts], low, **style)
+    style |= {"label": None, "zorder": style.get("zorder", 2)}
+    axes.plot(time[starts], high, **style)
+    axes.fill_between(time[starts], low, high, **style | {"linewidth": 0, "linestyle": "-"})
 
 
 def trajectories(recording: Recording) -> bytes:

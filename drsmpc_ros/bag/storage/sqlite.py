@@ -1,0 +1,116 @@
+"""sqlite3 files: through SQLite if they are sound, and page by page if not."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from drsmpc_ros.bag.storage import CUT_SHORT, DAMAGED, Channel, Damage, Pile, piled
+from drsmpc_ros.bag.storage.sqlite_pages import Pages
+from drsmpc_ros.bag.storage.unpacking import Allowance
+
+MAGIC = b"SQLite format 3\0"
+_COLUMNS = {
+    "topics": "CAST(id AS INTEGER), CAST(name AS TEXT), CAST(type AS TEXT)",
+    "message_definitions": "topic_type, encoding, CAST(encoded_message_definition AS TEXT)",
+}
+
+
+def census(path: Path) -> Counter[Channel]:
+    counts: Counter[Channel] = Counter()
+    with suppress(sqlite3.Error), _opened(path) as (db, channels):
+        for key, count in db.execute(
+            "SELECT topic_id, count(*) FROM messages GROUP BY 1"
+        ).fetchall():
+            if key in channels:
+                counts[channels[key]] += count
+    return counts
+
+
+def scan(path: Path, topics: Collection[str], allowance: Allowance) -> Iterator[Pile]:
+    with path.open("rb") as file:
+        pages, done, damage = Pages(file, allowance), 0, CUT_SHORT
+        if pages.complete:
+            try:
+                for pile in _query(path, topics):
+                    done += len(pile.key)
+                    yield pile
+                return
+            except sqlite3.Error as error:
+                damage = DAMAGED.format(error)
+        yield from _salvage(pages, skip=done)
+    raise Damage(damage)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[sqlite3.Connection, dict[int, Channel]]]:
+    # As immutable, SQLite neither opens nor makes a journal beside the file.
+    uri = f"{path.absolute().as_uri()}?mode=ro&immutable=1"
+    with closing(sqlite3.connect(uri, uri=True)) as db:
+        stored = _stored_tables(db)
+        if not {"topics", "messages"} <= stored:
+            raise Damage("cannot be read: it lacks rosbag2's tables.")
+        channels = _channels(
+            *(
+                db.execute(f"SELECT {columns} FROM {table}") if table in stored else ()
+                for table, columns in _COLUMNS.items()
+            )
+        )
+        yield db, channels
+
+
+def _query(path: Path, topics: Collection[str]) -> Iterator[Pile]:
+    with _opened(path) as (db, channels):
+        wanted = [key for key, channel in channels.items() if channel.topic in topics]
+        entries = db.execute(
+            "SELECT topic_id, IFNULL(CAST(timestamp AS INTEGER), 0), IFNULL(CASE WHEN topic_id IN "
+            f"({','.join('?' * len(wanted))}) THEN CAST(data AS BLOB) END, x'') "
+            "FROM messages ORDER BY rowid",
+            wanted,
+        )
+        yield from piled(channels, (entry for entry in entries if entry[0] in channels))
+
+
+def _stored_tables(db: sqlite3.Connection) -> set[str]:
+    """Not views and computed columns, with which a file can have SQLite work without end."""
+    return {
+        table
+        for table in ("messages", *_COLUMNS)
+        if db.execute(
+            "SELECT 1 FROM sqlite_master WHERE name = ?1 AND sql LIKE 'CREATE TABLE%' "
+            "AND NOT EXISTS (SELECT 1 FROM pragma_table_xinfo(?1) WHERE hidden)",
+            [table],
+        ).fetchone()
+    }
+
+
+def _channels(topics: Iterable[Any], definitions: Iterable[Any]) -> dict[int, Channel]:
+    texts = {kind: text for kind, encoding, text in definitions if encoding == "ros2msg"}
+    return {
+        key: Channel(name or "", kind or "", texts.get(kind) or "")
+        for key, name, kind in topics
+        if key is not None
+    }
+
+
+def _salvage(pages: Pages, skip: int) -> Iterator[Pile]:
+    """A page does not say which table it belongs to, so the rows are told apart by their shape."""
+    listed, definitions = [], []
+    for row, values in pages.rows():
+        match values:
+            case [None, str(name), str(kind), "cdr", *_]:
+                listed.append((row, name, kind))
+            case [None, str(kind), "ros2msg", str(text), *_]:
+                definitions.append((kind, "ros2msg", text))
+    channels = _channels(listed, definitions)
+
+    def messages() -> Iterator[tuple[int, int, bytes]]:
+        for row, values in pages.rows():
+            match values:
+                # rosbag2 numbers its rows from 1, without gaps.
+                case [None, int(key), int(time), bytes(data)] if key in channels and row > skip:
+                    yield key, time, data
+
+    return piled(channels, messages())

@@ -1,0 +1,71 @@
+"""Decompressing within limits, since a few kilobytes can stand for more than a machine holds."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import lz4.frame
+
+from drsmpc_ros.bag.storage import DAMAGED, Damage
+from drsmpc_ros.errors import BagError
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+# The bytes that one chunk or message may unpack to. A bag may unpack to as many, and RATIO times
+# its own size.
+MAX_PIECE, RATIO = 256 * 10**6, 100
+_BLOCK = 2**20
+
+
+class Allowance:
+    """What one pass over a bag of ``size`` bytes may unpack. Going beyond it is a `BagError`."""
+
+    def __init__(self, bag: Path, size: int) -> None:
+        self._bag, self._left = bag, MAX_PIECE + RATIO * size
+
+    def spend(self, size: int) -> None:
+        self._left -= size
+        if size > MAX_PIECE:
+            raise self._refusal(f"one piece of it unpacks to over {MAX_PIECE // 10**6} MB")
+        if self._left < 0:
+            raise self._refusal(f"it unpacks to over {RATIO} times its size")
+
+    def unpack(self, data: bytes, compression: str) -> bytes:
+        """As much as there is of data that may be cut short."""
+        kinds = {"zstd": zstd.ZstdDecompressor, "lz4": lz4.frame.LZ4FrameDecompressor}
+        if compression not in kinds:
+            raise Damage(DAMAGED.format(f"the compression {compression!r} is unknown"))
+        decompressor, blocks, size = kinds[compression](), [], 0
+        try:
+            while size <= MAX_PIECE and (block := decompressor.decompress(data, _BLOCK)):
+                blocks.append(block)
+                size, data = size + len(block), b""
+                if decompressor.eof:
+                    decompressor, data = kinds[compression](), decompressor.unused_data or b""
+        except (zstd.ZstdError, RuntimeError) as error:
+            raise Damage(DAMAGED.format(error)) from None
+        finally:
+            self.spend(size)
+        return b"".join(blocks)
+
+    def unpack_file(self, source: Path, target: Path) -> None:
+        room = shutil.disk_usage(target.parent).free // 2
+        with zstd.open(source) as packed, target.open("wb") as plain:
+            try:
+                while block := packed.read1(2**16):
+                    self.spend(len(block))
+                    if plain.tell() + len(block) > room:
+                        raise self._refusal("it would take over half the free temporary space")
+                    plain.write(block)
+            except (zstd.ZstdError, EOFError) as error:
+                raise Damage(DAMAGED.format(error)) from None
+
+    def _refusal(self, cause: str) -> BagError:
+        return BagError(
+            f"{self._bag}: {cause}. If you trust it, decompress it first, with `ros2 bag convert` "
+            "or `zstd -d`."
+        )
