@@ -72,6 +72,15 @@ def test_a_cut_sqlite_file_gives_every_row_of_its_whole_pages(tmp_path, share):
     assert "cut short" in warnings[0] and read(file, "/long")[0] == [long]
 
 
+def test_a_sqlite_file_with_a_broken_schema_still_gives_its_rows(tmp_path):
+    file = write(tmp_path / "bag", STATES[:20], "SQLITE3") / "bag.db3"
+    file.write_bytes(
+        file.read_bytes().replace(b"CREATE TABLE topics", b"CREATE \xff\xffBLE topics")
+    )
+    items, warnings = read(file)
+    assert len(items) == 20 and "is damaged" in warnings[0]
+
+
 def test_batches_hold_what_rosbags_decodes_one_by_one(tmp_path):
     rng, payloads = np.random.default_rng(0), []
     for i in range(300):

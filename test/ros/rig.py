@@ -89,6 +89,12 @@ class Rig:
         return future.result()
 
 
+def planted(tmp_path, code):
+    """The environment in which a process runs this code before its own."""
+    (tmp_path / "sitecustomize.py").write_text(code)
+    return {"PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])}
+
+
 def stamped(message, nanoseconds):
     message.header.stamp = to_stamp(nanoseconds)
     return message

@@ -20,7 +20,7 @@ from drsmpc_ros.nodes.topics import reliable
 from drsmpc_ros.rig.messages import stamp_of
 from drsmpc_ros.sim.plant import Plant
 
-from rig import Loop, stamped, values
+from rig import Loop, planted, stamped, values
 from support import cli_error, cli_json, plant, run_of, saved, scalar
 
 
@@ -121,10 +121,25 @@ def test_in_real_time_the_simulator_holds_the_last_command_and_plays_delay_and_s
     assert abs(states[-8].x[1]) < 0.1 < states[-7].x[1]
 
 
-def test_the_simulator_says_which_steps_ran_on_their_own_command(rig, tmp_path):
+def test_a_slow_simulator_uses_the_command_that_waits_and_says_when_none_did(rig, tmp_path):
+    """It is held up after each state, and then finds both its timer due and the command there."""
+    stall = """
+import time
+from drsmpc_ros.nodes.simulator import SimulatorNode
+def slow(self, advance=SimulatorNode._advance):
+    advance(self)
+    time.sleep(0.7)
+SimulatorNode._advance = slow
+"""
     commands = rig.node.create_publisher(Command, "command", reliable(1))
     states, problem = rig.listen(State, "state"), scalar(dt=0.5)
-    rig.start("simulator", problem=saved(problem, tmp_path), steps=4, wait_for_controller=True)
+    rig.start(
+        "simulator",
+        env=planted(tmp_path, stall),
+        problem=saved(problem, tmp_path),
+        steps=4,
+        wait_for_controller=True,
+    )
     rig.wait(lambda: states and commands.get_subscription_count())
     commands.publish(stamped(Command(u=[1.0]), stamp_of(states[0])))
     rig.wait(lambda: states[-1].header.frame_id)

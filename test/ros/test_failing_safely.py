@@ -1,6 +1,5 @@
 """The controller executable fails safely."""
 
-import os
 import re
 import signal
 
@@ -15,7 +14,7 @@ from drsmpc_ros.msg import State
 from drsmpc_ros.nodes.topics import reliable
 from drsmpc_ros.sim.plant import Plant
 
-from rig import Loop, values
+from rig import Loop, planted, values
 from support import plant, saved, scalar
 
 
@@ -77,12 +76,6 @@ def test_ctrl_c_during_start_up_is_quiet(rig):
     assert process.stop() == 0 and "Traceback" not in process.log
 
 
-def planted(tmp_path, code):
-    """The environment in which a process runs this code before its own."""
-    (tmp_path / "sitecustomize.py").write_text(code)
-    return {"PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])}
-
-
 def test_an_unexpected_exception_brings_the_safe_command(rig, tmp_path):
     bug = "from drsmpc_ros.rig.health import Health\nHealth.record = None\n"
     loop = Loop(rig, env=planted(tmp_path, bug), safe_command=0.5)
@@ -93,7 +86,6 @@ def test_an_unexpected_exception_brings_the_safe_command(rig, tmp_path):
 
 def test_a_solver_out_of_iterations_costs_one_tick_only(rig, tmp_path):
     limit = f"""
-import os
 import re
 from drsmpc_ros.numerics.daqp import Daqp
 def limited(self, *data, solve=Daqp.solve):

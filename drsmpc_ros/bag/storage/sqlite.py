@@ -12,6 +12,8 @@ from drsmpc_ros.bag.storage.sqlite_pages import Pages
 from drsmpc_ros.bag.storage.unpacking import Allowance
 
 MAGIC = b"SQLite format 3\0"
+# SQLite's complaint can quote the broken bytes, which Python then fails to decode.
+_ERRORS = sqlite3.Error, UnicodeDecodeError
 _COLUMNS = {
     "topics": "CAST(id AS INTEGER), CAST(name AS TEXT), CAST(type AS TEXT)",
     "message_definitions": "topic_type, encoding, CAST(encoded_message_definition AS TEXT)",
@@ -20,7 +22,7 @@ _COLUMNS = {
 
 def census(path: Path) -> Counter[Channel]:
     counts: Counter[Channel] = Counter()
-    with suppress(sqlite3.Error), _opened(path) as (db, channels):
+    with suppress(*_ERRORS), _opened(path) as (db, channels):
         for key, count in db.execute(
             "SELECT topic_id, count(*) FROM messages GROUP BY 1"
         ).fetchall():
@@ -38,7 +40,7 @@ def scan(path: Path, topics: Collection[str], allowance: Allowance) -> Iterator[
                     done += len(pile.key)
                     yield pile
                 return
-            except sqlite3.Error as error:
+            except _ERRORS as error:
                 damage = DAMAGED.format(error)
         yield from _salvage(pages, skip=done)
     raise Damage(damage)
