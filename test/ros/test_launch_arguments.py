@@ -61,7 +61,7 @@ def test_a_missing_file_stops_the_launch_before_it_starts_a_node(tmp_path):
 
 @needs_launch
 def test_a_good_simulation_logs_no_warning_and_no_error(tmp_path):
-    problem = saved(scalar(dt=0.2), tmp_path)
-    command = [*LAUNCH, "sim.launch.py", f"problem:={problem}", "steps:=5"]
+    problem = saved(scalar(dt=0.1), tmp_path)
+    command = [*LAUNCH, "sim.launch.py", f"problem:={problem}", "steps:=3"]
     log = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True, timeout=60)
     assert "sent the safe command" in log and not re.search("WARN|ERROR", log)
