@@ -36,7 +36,7 @@ def excite_arguments(add: Callable[..., object]) -> None:
     add("--outputs", nargs="+", metavar="NAME", help="the readings; for JointState, joint/field")
     add("--output-min", **each, help="stop below this reading: one, or one per output")
     add("--output-max", **each, help="stop above this reading")
-    add("--safe-command", **each, help="sent at every stop; default: the input nearest zero")
+    add("--safe-command", **each, help="sent at every stop; default 0")
     add("--state-timeout", **seconds, help="stop after this much silence; default 5 dt")
     for role, kinds in (
         ("state", ("state", "array", "joint_state")),

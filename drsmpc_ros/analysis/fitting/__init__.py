@@ -1,0 +1,1 @@
+"""From a log to a problem file. Start at `fit.fit`."""

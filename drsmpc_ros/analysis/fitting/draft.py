@@ -1,0 +1,128 @@
+"""The text of the problem file."""
+
+import re
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import yaml
+
+from drsmpc_ros.analysis.fitting import tuning
+from drsmpc_ros.analysis.fitting.model import Model
+from drsmpc_ros.analysis.fitting.noise import Noise
+from drsmpc_ros.analysis.fitting.samples import Samples
+from drsmpc_ros.numerics.arrays import Array
+
+# The load that a run may start with is at least this share of an input's spread in the log.
+_LEAST_LOAD = 0.2
+_HEAD = (
+    "# Written by `drsmpc fit` ({:08x}). Add reference, constraints and saturation at the end.\n"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Named signals. The fit works on ``(signal − origin) / scale``."""
+
+    names: list[str]
+    origin: Array
+    scale: Array
+
+    def restore(self, scaled: Array) -> Array:
+        return self.origin + self.scale * scaled
+
+
+def input_delays(model: Model, inputs: int) -> list[int]:
+    """The ticks until each input first acts on anything."""
+    return [min(delay for index, delay in model.taps if index == j) for j in range(inputs)]
+
+
+def draft(
+    noise: Noise, samples: Samples, inputs: Units, outputs: Units, dt: float, horizon: int
+) -> str:
+    model, m = noise.model, len(inputs.names)
+    A, B = _with_queues(model, m)
+    queued = [(0, len(A) - model.order), (0, 0)]
+    sensors, white, drift = noise.split()
+    u, y = tuning.operating_point(model, samples)
+    weights = tuning.output_weights(model, m, horizon)
+
+    found = noise.filtered(samples, samples.seen)[len(samples) // 20 :, model.order :]
+    size = np.maximum(np.sqrt(np.mean(found**2, axis=0)), drift * horizon**0.5)
+    loads = noise.loads.shape[1]
+    size[:loads] = np.maximum(size[:loads], _LEAST_LOAD)
+    bias: dict[str, Any] = {"std": size, "drift": drift / dt**0.5}
+    if len(size) == loads == m and len(A) == model.order:
+        bias = {key: _short(value * inputs.scale) for key, value in bias.items()}
+    else:
+        bias = {key: _short(value) for key, value in bias.items()}
+        bias["E"] = _exact(np.pad(noise.bias, queued))
+
+    prefix = "x"
+    while any(re.fullmatch(rf"{prefix}\d+", name) for name in outputs.names):
+        prefix += "x"
+    content = {
+        "dt": dt,
+        "horizon": horizon,
+        "model": {
+            "inputs": inputs.names,
+            "outputs": outputs.names,
+            "states": [f"{prefix}{i + 1}" for i in range(len(A))],
+            "input_delay": input_delays(model, m),
+            "A": _exact(A),
+            "B": _exact(B / inputs.scale),
+            "C": _exact(np.pad(model.C, queued[::-1]) * outputs.scale[:, None]),
+        },
+        "operating_point": {
+            "input": _exact(inputs.restore(u)),
+            "output": _exact(outputs.restore(y)),
+        },
+        "sensors": dict(zip(outputs.names, _short(sensors * outputs.scale), strict=True)),
+        "noise": {"E": _exact(np.pad(noise.E, queued)), "std": _short(white), "bias": bias},
+        "cost": {
+            "outputs": _short(weights / outputs.scale**2),
+            "input_change": _short(1 / inputs.scale**2),
+            "R": _short(tuning.INPUT_WEIGHT / inputs.scale**2),
+        },
+    }
+    body = yaml.safe_dump(
+        content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    )
+    return _signed(body)
+
+
+def is_untouched(text: str) -> bool:
+    """Whether this is a draft as it was written, so that replacing it loses nobody's work."""
+    return text == _signed(text.partition("\n")[2])
+
+
+def _signed(body: str) -> str:
+    return _HEAD.format(zlib.crc32(body.encode())) + body
+
+
+def _with_queues(model: Model, inputs: int) -> tuple[Array, Array]:
+    """``A`` and ``B``, with states that hold an input for the outputs that it reaches later."""
+    first, n = input_delays(model, inputs), model.order
+    lengths = [max(d for i, d in model.taps if i == j) - first[j] for j in range(inputs)]
+    size = n + sum(lengths)
+    # The columns are those of A, and then those of B.
+    step = np.zeros((size, size + inputs))
+    step[:n, :n] = model.A
+    sources: list[Sequence[int]] = []
+    for j, length in enumerate(lengths):
+        queue = range(n + sum(lengths[:j]), n + sum(lengths[:j]) + length)
+        sources.append([size + j, *queue])
+        step[list(queue), sources[j][:-1]] = 1.0
+    for column, (j, delay) in zip(model.B.T, model.taps, strict=True):
+        step[:n, sources[j][delay - first[j]]] += column
+    return step[:, :size], step[:, size:]
+
+
+def _exact(values: Array, digits: int = 12) -> Any:
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}") + 0.0)(values).tolist()
+
+
+def _short(values: Array) -> Any:
+    return _exact(values, 3)

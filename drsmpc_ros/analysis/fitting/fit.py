@@ -1,0 +1,97 @@
+"""From a log to a problem, judged on a part of the log that was kept aside."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from threadpoolctl import threadpool_limits
+
+from drsmpc_ros.analysis.fitting import support
+from drsmpc_ros.analysis.fitting.draft import Units, draft
+from drsmpc_ros.analysis.fitting.judgement import Judgement, judge
+from drsmpc_ros.analysis.fitting.model import Model
+from drsmpc_ros.analysis.fitting.noise import covering, likeliest_noise
+from drsmpc_ros.analysis.fitting.refinement import together
+from drsmpc_ros.analysis.fitting.samples import Samples
+from drsmpc_ros.analysis.fitting.sampling import sample
+from drsmpc_ros.analysis.fitting.search import FEW_SWINGS, Wishes, refit, search
+from drsmpc_ros.analysis.fitting.tuning import choose_horizon
+from drsmpc_ros.bag.series import Log
+from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.problem import values
+from drsmpc_ros.progress import progress
+
+MAX_SIGNALS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """``text`` is the problem file. The rest is in the scaled ``inputs`` and ``outputs``.
+
+    ``model`` is fitted to all the samples. The ``judgement`` is of one that did not see its
+    spare rows.
+    """
+
+    source: str
+    text: str
+    dt: float
+    inputs: Units
+    outputs: Units
+    samples: Samples
+    model: Model
+    judgement: Judgement
+    notes: list[str]
+
+
+def fit(
+    log: Log, dt: float | None = None, order: int | None = None, delay: Sequence[int] | None = None
+) -> Fit:
+    """``delay`` is in ticks: one for all inputs, or one each."""
+    try:
+        with threadpool_limits(1), progress("fitting", 0, " models") as bar:
+            if max(len(log.inputs), len(log.outputs)) > MAX_SIGNALS:
+                cause = f"the limit is {MAX_SIGNALS} each. Choose with --inputs and --outputs."
+                raise ProblemError("inputs and outputs", cause)
+            if delay is not None:
+                each = delay[0] if len(delay) == 1 else delay
+                delay = list(map(int, values.spread(each, "--delay", len(log.inputs), "input")))
+            return _fit(log, dt, Wishes(order, delay, bar.update))
+    except ProblemError as error:
+        error.source = log.source
+        raise
+
+
+def _fit(log: Log, dt: float | None, wishes: Wishes) -> Fit:
+    raw, dt, notes = sample(log, dt)
+    inputs, outputs = (
+        Units([signal.name for signal in signals], z[0], z.std(axis=0))
+        for signals, z in ((log.inputs, raw.u), (log.outputs, raw.y))
+    )
+    support.check_signals(raw, inputs.names, outputs.names)
+    samples = replace(
+        raw, u=(raw.u - inputs.origin) / inputs.scale, y=(raw.y - outputs.origin) / outputs.scale
+    )
+    spare = support.held_out(samples)
+    training = samples.only(~spare)
+    ticks = training.ages()
+    if (ticks >= max(wishes.delays or [0]) + 2 * (wishes.order or 1) + 2).sum() < len(ticks) / 3:
+        raise ProblemError("", "is too short for this --order and --delay. Lower them.")
+
+    trial = search(training, wishes)
+    final = refit(trial, samples) if training.swings() >= FEW_SWINGS else []
+    # A trial that missed an input may only have seen too little of it.
+    if not final or len({j for part in final for j, _ in part.model.taps}) < len(inputs.names):
+        final = trial and search(samples, wishes)
+    if not final:
+        raise ProblemError(
+            "",
+            "is too short for a model of this size. Record for longer, or fit fewer signals"
+            + (" or a lower --order." if wishes.order else "."),
+        )
+    judged, written = together(trial), together(final)
+    support.check_effects(written, inputs.names, outputs.names)
+    horizon = choose_horizon(written.model, len(inputs.names))
+    judgement = judge(likeliest_noise(judged, training, horizon), samples, spare, horizon)
+    noise = covering(likeliest_noise(written, samples, horizon), judgement.misses)
+    text = draft(noise, samples, inputs, outputs, dt, horizon)
+    notes = [*log.warnings, *notes]
+    return Fit(log.source, text, dt, inputs, outputs, samples, written.model, judgement, notes)

@@ -1,0 +1,227 @@
+"""The choice of a model's structure: its order, its delays, its integrators."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drsmpc_ros.analysis.fitting import guesses
+from drsmpc_ros.analysis.fitting.model import Model, radius
+from drsmpc_ros.analysis.fitting.refinement import Estimate, refine, together
+from drsmpc_ros.analysis.fitting.samples import Samples
+
+MAX_ORDER = 12
+MAX_DELAY = 100
+# With fewer swings of an input than this, every part of a log says something of its own.
+FEW_SWINGS = 8
+_SEARCHED_TICKS = 2000
+# Steps of refinement that are enough to tell whether a change is worth having.
+_GLANCE = 6
+# A simulation is trusted if it misses this little of an output's spread, and preferred if the
+# predictor's model misses this many times more.
+_TRUSTED, _CLEARLY = 0.15, 1.25
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has fixed. ``tick`` is called as work gets done."""
+
+    order: int | None
+    delays: Sequence[int] | None
+    tick: Callable[[], object]
+
+
+def search(samples: Samples, wishes: Wishes) -> list[Estimate]:
+    """One estimate of all outputs, or one of each. The list is empty if no model fits.
+
+    Predicting one tick ahead is right for noisy plants, unstable ones and logs with feedback. But
+    where the errors come from a plant that is not quite linear, it gives up the slow response for
+    the fast one. A model fitted by simulation then does clearly better, and is taken instead.
+    """
+    window = samples.busiest(_SEARCHED_TICKS)
+    parts = _structure(window, wishes, blind=False)
+    if parts and window is not samples:
+        parts = refit(parts, samples)
+    if not parts:
+        return parts
+    simulated = [
+        refine(replace(part.model.blinded(), at_rest=False), own, 0)
+        for part, own in _paired(parts, samples)
+    ]
+    if samples.swings() < FEW_SWINGS:
+        rivals = refit(_structure(window, wishes, blind=True), samples)
+    elif radius(together(parts).model.A) ** len(samples) > 0.1:
+        return parts  # It sums up its noise, which a simulation would take for its own error.
+    else:
+        rivals = refit([replace(part, model=part.model.blinded()) for part in parts], samples)
+    if not rivals or together(rivals).rms.max() > _TRUSTED:
+        return parts
+    if _usable(simulated) and (together(simulated).rms < _CLEARLY * together(rivals).rms).all():
+        return parts
+    return rivals
+
+
+def refit(parts: Sequence[Estimate], samples: Samples) -> list[Estimate]:
+    """The same structure, fitted to these samples. The list is empty if that fails."""
+    fitted = [
+        _best(
+            refine(replace(part.model, at_rest=at_rest), own)
+            for at_rest in sorted({part.model.at_rest, part.model.at_rest and part.model.blind})
+        )
+        for part, own in _paired(parts, samples)
+    ]
+    return fitted if _usable(fitted) else []
+
+
+def _structure(samples: Samples, wishes: Wishes, *, blind: bool) -> list[Estimate]:
+    """Outputs that share states need one model. One each allows a delay for every pair."""
+    p = samples.y.shape[1]
+    found: list[list[Estimate]] = []
+    if p > 1 and wishes.order is None:
+        parts = [_Search(samples.output(i), wishes, blind).best() for i in range(p)]
+        # Two copies of a mode that does not die out could not be steered apart.
+        if _usable(parts) and sum(radius(part.model.A) > 1 - 1e-9 for part in parts) < 2:
+            found.append(parts)
+    found.append([_Search(samples, wishes, blind).best(*map(together, found))])
+    return min(filter(_usable, found), key=lambda parts: together(parts).score, default=[])
+
+
+def _paired(parts: Sequence[Estimate], samples: Samples) -> list[tuple[Estimate, Samples]]:
+    return [(part, samples.output(i) if parts[1:] else samples) for i, part in enumerate(parts)]
+
+
+def _usable(parts: Sequence[Estimate]) -> bool:
+    return all(np.isfinite(part.score) for part in parts)
+
+
+def _best(estimates: Iterable[Estimate]) -> Estimate:
+    return min(estimates, key=lambda estimate: estimate.score)
+
+
+def _begins_at_rest(samples: Samples) -> bool:
+    """Whether nothing moves for a good while. A free start would only soak up the model's error."""
+    still = int(samples.moves().any(axis=1).argmax())
+    if still < max(10, len(samples) / 30):
+        return False
+    early, late = (half.mean(axis=0) for half in np.array_split(samples.y[:still], 2))
+    return bool(np.abs(late - early).max() < 0.03)
+
+
+def _other_start(model: Model) -> Model:
+    return replace(model, at_rest=not model.at_rest, constant=np.zeros(model.order))
+
+
+class _Search:
+    def __init__(self, samples: Samples, wishes: Wishes, blind: bool) -> None:
+        self._samples, self._wishes, self._blind = samples, wishes, blind
+        delays = wishes.delays
+        self._at_rest = blind and _begins_at_rest(samples)
+        self._fixed = delays is not None
+        self._longest = min(MAX_DELAY, len(samples) // 5)
+        self._taps = (
+            guesses.scan_delays(samples, self._longest)
+            if delays is None
+            else tuple(enumerate(delays))
+        )
+
+    def best(self, rival: Estimate | None = None) -> Estimate:
+        """Adds states until two more have brought nothing, or a ``rival`` is out of reach."""
+        order, p = self._wishes.order, self._samples.y.shape[1]
+        found = [self._of_order(1, None)]
+        for n in range(2, (order or MAX_ORDER) + 1):
+            if order is None and n > max(_best(found).model.order, p) + 2:
+                break
+            if rival and n > p + 1:
+                pace = (found[-3].score - found[-1].score) / 2
+                if _best(found).score - pace * (rival.model.order + 2 - n) > rival.score:
+                    return _best(found)
+            found.append(self._of_order(n, found[-1]))
+        best = found[-1] if order else _best(found)
+        if not np.isfinite(best.score):
+            return best
+        # A higher order may have found the delays with which a lower one is enough.
+        for lower in [] if order else found[max(best.model.order - 3, 0) : best.model.order - 1]:
+            if lower.model.taps != best.model.taps:
+                start = guesses.subspace(self._samples, best.model.taps, lower.model.order)
+                best = _best([best, self._settled(self._refine(start))])
+        best = _best([best, self._settled(self._refine(_other_start(best.model)))])
+        return self._with_integrators(self._pruned(best))
+
+    def _refine(self, model: Model, steps: int = 30) -> Estimate:
+        self._wishes.tick()
+        if self._blind and not model.blind:
+            model = replace(model, A=model.A / max(radius(model.A) / 0.999, 1)).blinded()
+        if self._at_rest and not model.at_rest:
+            model = _other_start(model)
+        return refine(model, self._samples, steps)
+
+    def _of_order(self, order: int, lower: Estimate | None) -> Estimate:
+        taps = self._taps if lower is None else lower.model.taps
+        # A lag that a lower order lacks looks like a delay to it.
+        shorter = taps if self._fixed else tuple((j, delay // 2) for j, delay in taps)
+        starts = [
+            guesses.subspace(self._samples, each, order)
+            for each in dict.fromkeys([taps, self._taps, shorter])
+        ]
+        if lower is not None:
+            starts += [guesses.with_another_state(lower.model, pole) for pole in (0.5, 0.95)]
+        best = _best(self._refine(start, 2 * _GLANCE) for start in starts)
+        return self._settled(self._afresh(self._refine(best.model)))
+
+    def _afresh(self, best: Estimate) -> Estimate:
+        """Noise models have many local optima, so one more search starts from white noise."""
+        if self._blind or radius(best.model.A) >= 1:
+            return best
+        simulated = self._refine(best.model.blinded(), _GLANCE).model
+        return _best([best, self._refine(replace(simulated, blind=False), 2 * _GLANCE)])
+
+    def _settled(self, best: Estimate) -> Estimate:
+        """After every change of the delays and of the start that pays."""
+        for _ in range(4):
+            before = best
+            model = best.model
+            for tap in range(0 if self._fixed else len(model.taps)):
+                best = self._with_best_delay(best, tap)
+            best = _best([best, self._refine(_other_start(best.model), 2 * _GLANCE)])
+            if best is before:
+                break
+            best = _best([best, self._refine(best.model)])
+            if best.model.taps == model.taps:
+                break
+        return best
+
+    def _with_best_delay(self, best: Estimate, tap: int) -> Estimate:
+        def tried(delay: int) -> Estimate:
+            taps = list(best.model.taps)
+            taps[tap] = taps[tap][0], delay
+            return _best([best, self._refine(replace(best.model, taps=tuple(taps)), _GLANCE)])
+
+        if best.model.taps[tap][1] > 1:
+            best = tried(0)
+        for direction in (-1, 1):
+            stride, first = 1, best
+            while 0 <= (delay := best.model.taps[tap][1] + direction * stride) <= self._longest:
+                before, best = best, tried(delay)
+                if best is before and stride == 1:
+                    break
+                stride = 1 if best is before else 2 * stride
+            if best is not first:
+                break
+        return best
+
+    def _pruned(self, best: Estimate) -> Estimate:
+        """Without the inputs that explain nothing."""
+        for tap in reversed(range(len(best.model.taps))):
+            model = best.model
+            taps = model.taps[:tap] + model.taps[tap + 1 :]
+            without = replace(model, B=np.delete(model.B, tap, axis=1), taps=taps)
+            best = _best([best, self._refine(without, 2 * _GLANCE)])
+        return best
+
+    def _with_integrators(self, best: Estimate) -> Estimate:
+        """A pole near 1 is put on it, unless the samples tell the difference."""
+        free = best.model
+        for count in range(1, free.order + 1):
+            if start := guesses.with_integrators(free, count, within=10 / len(self._samples)):
+                best = _best([best, self._refine(start)])
+        return best

@@ -1,0 +1,100 @@
+"""Whether a log can support a model, and which part of it can be spared to judge one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drsmpc_ros.analysis.fitting.refinement import Estimate
+from drsmpc_ros.analysis.fitting.samples import Samples
+from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.numerics.arrays import Array
+
+_EXCITE = "`drsmpc excite` makes such a signal."
+# The parts that may be held out, as shares of the log, in order of preference.
+_SPARE = ((0.7, 1.0), (0.4, 0.7), (0.2, 0.45), (0.85, 1.0))
+# Inputs move together if a mix of them, each at unit spread, has less spread than this.
+_TOGETHER = 0.1
+# A model whose errors keep this much of an output's spread has found nothing.
+_ALL_NOISE = 0.9
+
+
+def check_signals(samples: Samples, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    for name, u in zip(inputs, samples.u.T, strict=True):
+        if _is_flat(u):
+            raise ProblemError(
+                name,
+                f"never moves from {u[0]:g}, so its effect is unknown. Leave it out, or start the "
+                f"log before it steps, and step it up and down: {_EXCITE}",
+            )
+    for name, y in zip(outputs, samples.y.T, strict=True):
+        if _is_flat(y):
+            raise ProblemError(
+                name, f"never moves from {y[0]:g}. Check the sensor, or record larger steps."
+            )
+    u, y = ((z - z.mean(axis=0)) / z.std(axis=0) for z in (samples.u, samples.y))
+    spread, mix = _weakest_mix(u)
+    if spread < _TOGETHER:
+        names = [name for name, share in zip(inputs, mix, strict=True) if abs(share) > 0.1]
+        raise ProblemError(
+            " and ".join(names),
+            "move together, so their effects cannot be told apart. Record a log in which each "
+            f"steps at times of its own: {_EXCITE}",
+        )
+    for name, own in zip(inputs, u.T, strict=True):
+        past = [own[4 - lag : -lag] for lag in range(1, 5)]
+        law = _unexplained(own[4:], [past[0], y[4:], y[3:-1], y[2:-2]])
+        if law < 1e-3 * _unexplained(own[4:], past) > 1e-5:
+            raise ProblemError(
+                name,
+                "follows from the outputs alone, so the log shows the controller and not the "
+                "plant. Record it again with steps of the setpoint, or steps added to the input.",
+            )
+
+
+def check_effects(estimate: Estimate, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    """Every input must move something, and every output must be moved."""
+    model = estimate.model
+    reach = np.abs(model.by_input(len(inputs)))
+    for _ in range(model.order):
+        reach = ((reach + np.abs(model.A) @ reach) > 0).astype(float)
+    moved = (np.abs(model.C) @ reach > 0) & (estimate.rms < _ALL_NOISE)[:, None]
+    cure = "Check the columns, or record larger and longer steps."
+    for name in np.array(inputs)[~moved.any(axis=0)]:
+        raise ProblemError(str(name), f"has no effect that stands out from the noise. {cure}")
+    for name in np.array(outputs)[~moved.any(axis=1)]:
+        raise ProblemError(str(name), f"answers no input, as far as the noise lets one see. {cure}")
+
+
+def held_out(samples: Samples) -> np.ndarray:
+    """The rows to judge on: the last, unless others let both parts see more inputs move."""
+    share, u = np.arange(len(samples)) / len(samples), samples.u / samples.u.std(axis=0)
+    moved = samples.moves() != 0
+    possible = [
+        spare
+        for spare in ((first <= share) & (share < last) for first, last in _SPARE)
+        if moved[~spare].any(axis=0).all() and _weakest_mix(u[~spare])[0] > 2 * _TOGETHER
+    ]
+    if possible:
+        return max(possible, key=lambda spare: moved[spare].any(axis=0).sum())
+    if _weakest_mix(u[share < 0.7])[0] > _TOGETHER / 2:
+        return share >= 0.7
+    raise ProblemError(
+        "",
+        "is too short: the inputs move too late to leave anything to judge a model on. Record "
+        f"several steps of each input: {_EXCITE}",
+    )
+
+
+def _is_flat(signal: Array) -> bool:
+    return bool(np.ptp(signal) <= 1e-12 * np.abs(signal).max())
+
+
+def _weakest_mix(u: Array) -> tuple[float, Array]:
+    sizes, mixes = np.linalg.eigh(np.atleast_2d(np.cov(u.T)))
+    return max(sizes[0], 0) ** 0.5, mixes[:, 0]
+
+
+def _unexplained(signal: Array, by: list[Array]) -> float:
+    """The largest miss of the best linear formula."""
+    X = np.column_stack([np.ones(len(signal)), *by])
+    return float(np.abs(signal - X @ np.linalg.lstsq(X, signal, rcond=None)[0]).max())

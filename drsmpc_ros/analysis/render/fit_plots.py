@@ -1,0 +1,39 @@
+"""The picture of a fit."""
+
+import numpy as np
+
+from drsmpc_ros.analysis.fitting.fit import Fit
+from drsmpc_ros.analysis.fitting.model import radius
+from drsmpc_ros.analysis.render.style import BLUE, GREEN, ORANGE, SKY, sheet, short
+
+
+def measured_and_predicted(fit: Fit, title: str) -> bytes:
+    """Each output against the model that did not see the shaded part, then each input."""
+    samples, judgement, p = fit.samples, fit.judgement, len(fit.outputs.names)
+    gaps = list(samples.starts[1:])
+    time = np.insert(samples.time, gaps, np.nan)
+    ahead = f"predicted {len(judgement.misses) * fit.dt:.3g} s ahead"
+    lines = [
+        (np.where(samples.seen[:, None], samples.y, np.nan), "measured", "0.55", 2.4),
+        (judgement.simulated, "simulated from the inputs", BLUE, 1.2),
+        (judgement.ahead, ahead, ORANGE, 1.0),
+    ]
+    if radius(fit.model.A) > 1 + 2 / len(samples):
+        # So far ahead an unstable plant is anywhere.
+        lines[2] = (judgement.next, "predicted a tick ahead", ORANGE, 1.0)
+    with sheet(title, p + len(fit.inputs.names), height=1.5, sharex=True) as page:
+        panels = page.axes[:, 0]
+        for scaled, label, colour, width in lines:
+            if scaled is not None:
+                y = np.insert(fit.outputs.restore(scaled), gaps, np.nan, axis=0)
+                for axes, values in zip(panels, y.T, strict=False):
+                    axes.plot(time, values, color=colour, linewidth=width, label=label)
+        u = np.insert(fit.inputs.restore(samples.u), gaps, np.nan, axis=0)
+        for axes, values in zip(panels[p:], u.T, strict=True):
+            axes.step(time, values, where="post", color=GREEN, linewidth=1.2)
+        spare = samples.time[judgement.spare]
+        for axes, name in zip(panels, [*fit.outputs.names, *fit.inputs.names], strict=True):
+            axes.axvspan(spare[0], spare[-1], color=SKY, alpha=0.15, linewidth=0, label="held out")
+            axes.set_ylabel(short(name, 16))
+        panels[-1].set_xlabel("time (s)")
+    return page.png

@@ -1,0 +1,168 @@
+"""A bag's readings and commands as a `Log`."""
+
+import json
+from array import array
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drsmpc_ros.bag.reader import Bag
+from drsmpc_ros.bag.series import Log, series
+from drsmpc_ros.bag.topics import LoopTopics, choose_topics, recorded_problem
+from drsmpc_ros.errors import BagError, ProblemError
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.problem import values
+from drsmpc_ros.progress import progress
+from drsmpc_ros.rig import messages
+
+# The topic on which a recording says what its numbers are, as JSON with the keys of `Signals`.
+SIGNALS = "/signals"
+_FIELDS = ("position", "velocity", "effort")
+
+
+class Signals(NamedTuple):
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    dt: float | None = None
+
+
+def numbers(kind: str, message: Any) -> Sequence[float]:
+    """Those of a state, a command or an array."""
+    if kind == messages.ARRAY:
+        return message.data[message.layout.data_offset :]
+    return message.x if kind == messages.STATE else message.u
+
+
+class _Columns:
+    """For each name, the messages that held it and its values."""
+
+    def __init__(self, read: Callable[[Any], Iterable[tuple[str, float]]]) -> None:
+        self._read, self._times = read, array("q")
+        self.found: dict[str, array[float]] = defaultdict(lambda: array("d"))
+
+    def add(self, arrival: int, message: Any) -> None:
+        try:
+            for name, value in self._read(message):
+                self.found[name].extend((len(self._times) // 2, value))
+        except ValueError:  # Its length does not fit the names.
+            return
+        self._times.extend((arrival, messages.stamp_of(message)))
+
+    def times(self) -> np.ndarray:
+        """Arrivals and stamps."""
+        return np.frombuffer(self._times, dtype=np.int64).reshape(-1, 2).T
+
+    def column(self, name: str, time: Array) -> tuple[Array, Array]:
+        rows, entries = np.frombuffer(self.found[name]).reshape(-1, 2).T
+        return time[rows.astype(int)], entries
+
+
+def read_bag_log(
+    path: Path,
+    inputs: Sequence[str] | None,
+    outputs: Sequence[str] | None,
+    state_topic: str | None,
+    command_topic: str | None,
+) -> Log:
+    """``inputs`` and ``outputs`` choose among the bag's names, or give names if it has none."""
+    with Bag(path) as bag:
+        topics = choose_topics(bag, state_topic, command_topic)
+        known, labels = _signals(bag, topics)
+        kind = bag.topics[topics.state].kind
+        states = _Columns(_reader(kind, known.outputs, "y"))
+        commands = _Columns(_reader(bag.topics[topics.command].kind, known.inputs, "u"))
+        roles = {topics.state: states, topics.command: commands}
+        total = sum(bag.topics[name].size for name in roles)
+        with progress("reading", total, "msg", bag.messages(roles)) as bar:
+            for name, arrival, message in bar:
+                roles[name].add(arrival, message)
+    for name, columns in roles.items():
+        if not columns.found:
+            raise BagError(f"{bag.path}: no message on {name} holds any numbers.")
+    named = bool(known.outputs)
+    if kind == messages.JOINT_STATE:
+        named, found = True, states.found
+        positions = [label for label in found if label.endswith("/position")]
+        # A problem's names stand for its joints, and a bare joint for its position.
+        aliases = [(label.removesuffix("/position"), label) for label in positions]
+        aliases += zip(known.outputs, labels, strict=False)
+        found.update({name: found[label] for name, label in aliases if label in found})
+        outputs = outputs or known.outputs or positions
+    state_time, command_time = _timeline(states.times(), commands.times())
+    try:
+        chosen = [
+            [series(name, *columns.column(key, time)) for name, key in pairs]
+            for columns, time, pairs in (
+                (commands, command_time, _chosen(inputs, commands, "input", bool(known.inputs))),
+                (states, state_time, _chosen(outputs, states, "output", named)),
+            )
+        ]
+    except ProblemError as error:
+        error.source = str(bag.path)
+        raise
+    return Log(str(bag.path), chosen[0], chosen[1], known.dt, bag.warnings)
+
+
+def _signals(bag: Bag, topics: LoopTopics) -> tuple[Signals, Sequence[str]]:
+    """What the bag says of itself, and the joints of its problem if it holds one."""
+    if SIGNALS in bag.topics and bag.topics[SIGNALS].kind == messages.STRING:
+        try:
+            stated = json.loads(next(bag.messages([SIGNALS]))[2].data)
+            inputs, outputs = (values.names(stated[key], key) for key in ("inputs", "outputs"))
+            return Signals(inputs, outputs, values.size(stated["dt"], "dt")), ()
+        except (ValueError, LookupError, TypeError, StopIteration):
+            pass  # Someone else's topic of the same name.
+    if topics.problem:
+        problem = recorded_problem(bag, topics)
+        return Signals(problem.inputs, problem.sensors.names, problem.dt), problem.joints.labels
+    return Signals(), ()
+
+
+def _reader(
+    kind: str, names: Sequence[str], prefix: str
+) -> Callable[[Any], Iterable[tuple[str, float]]]:
+    def read(message: Any) -> Iterable[tuple[str, float]]:
+        if kind == messages.JOINT_STATE:
+            return [
+                (f"{joint}/{field}", value)
+                for field in _FIELDS
+                for joint, value in zip(message.name, getattr(message, field), strict=False)
+            ]
+        entries = numbers(kind, message)
+        keys = names or [f"{prefix}{i + 1}" for i in range(len(entries))]
+        return list(zip(keys, entries, strict=True))
+
+    return read
+
+
+def _chosen(
+    wanted: Sequence[str] | None, columns: _Columns, kind: str, named: bool
+) -> list[tuple[str, str]]:
+    """(name, key among the columns)."""
+    keys = list(columns.found)
+    names = values.names(wanted or keys, f"--{kind}s")
+    if not named and len(names) == len(keys) and not set(names) & set(keys):
+        return list(zip(names, keys, strict=True))
+    return [(name, keys[values.index_of(name, f"--{kind}s", keys, kind)]) for name in names]
+
+
+def _timeline(states: np.ndarray, commands: np.ndarray) -> tuple[Array, Array]:
+    """The seconds of each state and each command, on the states' own clock if they have one.
+
+    A command that answers a state counts from that state on.
+    """
+    (arrival, stamp), (sent, answered) = states, commands
+    stamped = stamp.all() and np.mean(np.diff(stamp, prepend=0) >= 0) == 1 and np.ptp(stamp) > 0
+    time = ((stamp if stamped else arrival) - (stamp if stamped else arrival).min()) / 1e9
+    order = np.argsort(arrival, kind="stable")
+    place = np.interp(sent - arrival[0], arrival[order] - arrival[0], np.arange(len(order)))
+    if 0.8 < len(sent) / len(arrival) < 1.25:
+        place = np.floor(place)
+    when = np.interp(place, np.arange(len(order)), time[order])
+    if stamped:
+        match = np.searchsorted(stamp, answered).clip(max=len(stamp) - 1)
+        when = np.where(stamp[match] == answered, time[match], when)
+    return time, when
