@@ -100,10 +100,10 @@ def refine(model: Model, samples: Samples, steps: int = 40) -> Estimate:
 def _doubtful_modes(A: Array, ticks: int) -> float:
     """Those that outlast the log, or swing only a few times in it. They can mimic any drift."""
     rates = np.log(np.linalg.eigvals(A) + 1e-300j) * ticks
-    lasting, swinging = rates.real > -2, np.abs(rates.imag) > np.abs(rates.real) / 2
-    doubtful = (lasting | swinging) & (np.abs(rates) < 2 * math.pi * 5) & (rates.imag > -1e-9)
+    lasting, swinging = rates.real > -2, rates.imag > np.abs(rates.real) / 2 + 1e-4
+    slow = (np.abs(rates) < 2 * math.pi * 5) & (rates.imag > -1e-9)
     # Plants do integrate, so that is the least doubtful of them.
-    return float(doubtful.sum() - (np.abs(rates) < 1e-4).sum() / 2)
+    return float(lasting[slow].sum() + swinging[slow].sum() - (np.abs(rates) < 1e-4).sum() / 2)
 
 
 def _spread(errors: Array) -> tuple[float, Array]:

@@ -14,13 +14,13 @@ def measured_and_predicted(fit: Fit, title: str) -> bytes:
     time = np.insert(samples.time, gaps, np.nan)
     ahead = f"predicted {len(judgement.misses) * fit.dt:.3g} s ahead"
     lines = [
-        (np.where(samples.seen[:, None], samples.y, np.nan), "measured", "0.55", 2.4),
-        (judgement.simulated, "simulated from the inputs", BLUE, 1.2),
-        (judgement.ahead, ahead, ORANGE, 1.0),
+        (np.where(samples.seen[:, None], samples.y, np.nan), "measured", "0.7", 3.5),
+        (judgement.ahead, ahead, ORANGE, 1.6),
+        (judgement.simulated, "simulated from the inputs", BLUE, 1.0),
     ]
     if radius(fit.model.A) > 1 + 2 / len(samples):
         # So far ahead an unstable plant is anywhere.
-        lines[2] = (judgement.next, "predicted a tick ahead", ORANGE, 1.0)
+        lines[1] = (judgement.next, "predicted a tick ahead", ORANGE, 1.6)
     with sheet(title, p + len(fit.inputs.names), height=1.5, sharex=True) as page:
         panels = page.axes[:, 0]
         for scaled, label, colour, width in lines:
