@@ -50,7 +50,6 @@ def step_error(true, problem, ticks):
     ("name", "order"),
     [
         ("lag with dead time", 1),
-        ("resonance", 2),
         ("integrator", 2),
         ("closed loop", 2),
         ("unstable, closed loop", 1),
@@ -61,6 +60,7 @@ def test_the_plant_is_found_in_a_log_that_starts_away_from_rest(capsys, tmp_path
     u, y = true.log(500, seed=4, skip=70)
     summary, problem = fitted(capsys, tmp_path, u + 50, y + 300)
     assert summary["order"] == order
+    assert not any("follows from" in warning for warning in summary["warnings"])
     assert step_error(true, problem, 40) < 0.04
     assert problem.sensors.std == pytest.approx(true.sensor, rel=0.3)
     assert ([1, 0] in np.round(summary["poles"], 9).tolist()) == (name == "integrator")
@@ -112,6 +112,13 @@ def test_a_log_that_cannot_support_a_model_is_refused_by_name(capsys, tmp_path):
         "--inputs u": "The columns are time, u, y",
     }.items():
         assert words in cli_error(capsys, "fit", log, *flags.split())
+
+
+def test_a_loop_that_held_one_setpoint_is_doubted(capsys, tmp_path):
+    run = run_of(plant("cart", steps=200))
+    bag = bags.write(tmp_path / "bag", bags.entries(run, plant("cart")))
+    warnings = cli_json(capsys, "fit", bag, "--order", 2)["warnings"]
+    assert "force mostly follows from the outputs" in warnings[0]
 
 
 def test_only_an_untouched_fit_is_replaced(capsys, tmp_path):

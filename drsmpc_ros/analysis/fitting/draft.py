@@ -46,7 +46,7 @@ def draft(
     A, B = _with_queues(model, m)
     queued = [(0, len(A) - model.order), (0, 0)]
     sensors, white, drift = noise.split()
-    u, y = tuning.operating_point(model, samples)
+    u, y = tuning.operating_point(model, samples, -inputs.origin / inputs.scale)
     weights = tuning.output_weights(model, m, horizon)
 
     found = noise.filtered(samples, samples.seen)[len(samples) // 20 :, model.order :]
@@ -76,7 +76,7 @@ def draft(
             "C": _exact(np.pad(model.C, queued[::-1]) * outputs.scale[:, None]),
         },
         "operating_point": {
-            "input": _exact(inputs.restore(u)),
+            "input": _exact((u + inputs.origin / inputs.scale) * inputs.scale),
             "output": _exact(outputs.restore(y)),
         },
         "sensors": dict(zip(outputs.names, _short(sensors * outputs.scale), strict=True)),

@@ -93,5 +93,5 @@ def _fit(log: Log, dt: float | None, wishes: Wishes) -> Fit:
     judgement = judge(likeliest_noise(judged, training, horizon), samples, spare, horizon)
     noise = covering(likeliest_noise(written, samples, horizon), judgement.misses)
     text = draft(noise, samples, inputs, outputs, dt, horizon)
-    notes = [*log.warnings, *notes]
+    notes = [*log.warnings, *notes, *support.feedback_notes(written, samples, inputs.names)]
     return Fit(log.source, text, dt, inputs, outputs, samples, written.model, judgement, notes)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.linalg import block_diag, null_space, solve_discrete_are
@@ -127,10 +128,17 @@ def likeliest_noise(estimate: Estimate, samples: Samples, horizon: int) -> Noise
         except (np.linalg.LinAlgError, ValueError):
             return 1e6
 
-    lowest = np.repeat([0.2, 0.01, _LEAST_DRIFT], [len(rough), len(white), len(drift)])
+    counts = len(rough), len(white), len(drift)
+    lowest = np.repeat([0.2, 0.01, _LEAST_DRIFT], counts)
+    # The likelihood is flat in a size that is far too small, so the search must start near.
+    starts = [np.repeat([0.0, level, 0.0], counts) for level in (0, 2, 4)]
+    for level, columns in product((2, 4, 6), (range(B.shape[1]), range(B.shape[1], len(white)))):
+        start = np.repeat([-1.5, -3.0, 0.0], counts)
+        start[[len(rough) + column for column in columns if column < len(white)]] = level
+        starts.append(start)
     best = minimize(
         surprise,
-        np.zeros(len(lowest)),
+        min(starts, key=surprise),
         method="L-BFGS-B",
         bounds=[(low, 12) for low in np.log(lowest)],
         options={"maxiter": 30, "ftol": 1e-5, "eps": 1e-4},

@@ -9,6 +9,7 @@ from drsmpc_ros.analysis.fitting import guesses
 from drsmpc_ros.analysis.fitting.model import Model, radius
 from drsmpc_ros.analysis.fitting.refinement import Estimate, refine, together
 from drsmpc_ros.analysis.fitting.samples import Samples
+from drsmpc_ros.analysis.fitting.support import has_feedback
 
 MAX_ORDER = 12
 MAX_DELAY = 100
@@ -42,7 +43,7 @@ def search(samples: Samples, wishes: Wishes) -> list[Estimate]:
     parts = _structure(window, wishes, blind=False)
     if parts and window is not samples:
         parts = refit(parts, samples)
-    if not parts:
+    if not parts or has_feedback(together(parts), samples):
         return parts
     simulated = [
         refine(replace(part.model.blinded(), at_rest=False), own, 0)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from drsmpc_ros.analysis.fitting.model import later
 from drsmpc_ros.analysis.fitting.refinement import Estimate
 from drsmpc_ros.analysis.fitting.samples import Samples
 from drsmpc_ros.errors import ProblemError
@@ -42,8 +43,11 @@ def check_signals(samples: Samples, inputs: Sequence[str], outputs: Sequence[str
         )
     for name, own in zip(inputs, u.T, strict=True):
         past = [own[4 - lag : -lag] for lag in range(1, 5)]
-        law = _unexplained(own[4:], [past[0], y[4:], y[3:-1], y[2:-2]])
-        if law < 1e-3 * _unexplained(own[4:], past) > 1e-5:
+        law, alone = (
+            np.abs(_residuals(own[4:], by)).max()
+            for by in ([past[0], y[4:], y[3:-1], y[2:-2]], past)
+        )
+        if alone > 0.01 and law < 1e-3 * alone:
             raise ProblemError(
                 name,
                 "follows from the outputs alone, so the log shows the controller and not the "
@@ -63,6 +67,31 @@ def check_effects(estimate: Estimate, inputs: Sequence[str], outputs: Sequence[s
         raise ProblemError(str(name), f"has no effect that stands out from the noise. {cure}")
     for name in np.array(outputs)[~moved.any(axis=1)]:
         raise ProblemError(str(name), f"answers no input, as far as the noise lets one see. {cure}")
+
+
+def has_feedback(estimate: Estimate, samples: Samples) -> bool:
+    """Whether an input answers the surprise in a reading, at once or a tick later."""
+    moves, surprises = np.sign(samples.moves()), np.sign(np.nan_to_num(estimate.errors))
+    chance = np.sqrt(np.abs(moves).sum(axis=0))[:, None]
+    return any(
+        (np.abs(moves.T @ past) > 4 * chance).any() for past in (surprises, later(surprises))
+    )
+
+
+def feedback_notes(estimate: Estimate, samples: Samples, inputs: Sequence[str]) -> list[str]:
+    """Under feedback, only the moves that the readings do not explain tell of the plant."""
+    if not has_feedback(estimate, samples):
+        return []
+    u, y = samples.u, samples.y
+    past = [z[4 - lag : len(z) - lag] for z, first in ((u, 1), (y, 0)) for lag in range(first, 5)]
+    news = np.abs(_residuals(u[4:], past))
+    eventful = sum((part > 0.5).any(axis=0) for part in np.array_split(news, 10))
+    idle = np.array(inputs)[(eventful < 3) & (news.mean(axis=0) < 0.15)]
+    return [
+        f"{name} mostly follows from the outputs, so the model may be wrong however well it "
+        "fits. Record several steps of the setpoint, or steps added to the input."
+        for name in idle
+    ]
 
 
 def held_out(samples: Samples) -> np.ndarray:
@@ -94,7 +123,7 @@ def _weakest_mix(u: Array) -> tuple[float, Array]:
     return max(sizes[0], 0) ** 0.5, mixes[:, 0]
 
 
-def _unexplained(signal: Array, by: list[Array]) -> float:
-    """The largest miss of the best linear formula."""
+def _residuals(signal: Array, by: list[Array]) -> Array:
+    """What the best linear formula misses."""
     X = np.column_stack([np.ones(len(signal)), *by])
-    return float(np.abs(signal - X @ np.linalg.lstsq(X, signal, rcond=None)[0]).max())
+    return signal - X @ np.linalg.lstsq(X, signal, rcond=None)[0]

@@ -33,16 +33,24 @@ def output_weights(model: Model, inputs: int, horizon: int) -> Array:
     return 1 / np.clip(reach, 0.01, 1) ** 2
 
 
-def operating_point(model: Model, samples: Samples) -> tuple[Array, Array]:
-    """The steady input and output nearest the log's start if it began at rest, else its mean."""
-    n, m = model.order, samples.u.shape[1]
-    u, y = (z[0] if model.at_rest else z.mean(axis=0) for z in (samples.u, samples.y))
+def operating_point(model: Model, samples: Samples, zero: Array) -> tuple[Array, Array]:
+    """A steady input and output, at which a controller is likely to find the plant.
+
+    That is where the log began, if it began at rest. Else an input is at its ``zero`` if the log
+    reaches that, and at its mean if not. An integrator allows only the input that balances it.
+    """
+    n, m, p = model.order, len(zero), len(model.C)
+    if model.at_rest:
+        return np.zeros(m), model.offset
+    reached = (samples.u.min(axis=0) - 0.01 <= zero) & (zero <= samples.u.max(axis=0) + 0.01)
+    u = np.where(reached, zero, samples.u.mean(axis=0))
     balance = np.hstack([model.A - np.eye(n), model.by_input(m)])
-    steady = np.zeros(n + m)
-    if not model.at_rest:
-        steady = np.linalg.lstsq(balance, -model.constant, rcond=1e-10)[0]
-        free = null_space(balance, 1e-10)
-        read = np.block([[np.zeros((m, n)), np.eye(m)], [model.C, np.zeros((len(y), m))]])
-        miss = np.append(u, y - model.offset) - read @ steady
-        steady = steady + free @ np.linalg.lstsq(read @ free, miss, rcond=None)[0]
-    return steady[n:], model.C @ steady[:n] + model.offset
+    steady = np.linalg.lstsq(balance, -model.constant, rcond=1e-10)[0]
+    free = null_space(balance, 1e-10)
+    # The outputs only settle what the inputs leave open.
+    read = np.block([[np.zeros((m, n)), np.eye(m)], [1e-5 * model.C, np.zeros((p, m))]])
+    miss = np.append(u, 1e-5 * (samples.y.mean(axis=0) - model.offset)) - read @ steady
+    steady += free @ np.linalg.lstsq(read @ free, miss, rcond=None)[0]
+    return np.where(np.abs(steady[n:] - u) < 1e-7, u, steady[n:]), model.C @ steady[
+        :n
+    ] + model.offset
