@@ -12,7 +12,7 @@ from drsmpc_ros.analysis.statistics import Summary
 from drsmpc_ros.bag.bag_series import read_bag_log
 from drsmpc_ros.bag.series import Log, read_table_log
 from drsmpc_ros.cli import terminal
-from drsmpc_ros.design.assembly import make_design
+from drsmpc_ros.control.controller import Controller
 from drsmpc_ros.errors import DrsmpcError, ProblemError
 from drsmpc_ros.problem.file import parse_problem
 
@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> Summary:
     problem = parse_problem(result.text.encode(), f"the model of {result.source}")
     summary = summarize(result, problem)
     try:
-        make_design(problem)
+        Controller(problem)
     except ProblemError as error:
         summary["warnings"].append(f"No controller can be made of it as it stands: {error}")
     if not out:
