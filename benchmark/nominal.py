@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from drsmpc_ros import Problem
-from drsmpc_ros.design.feedback import close_loop
+from drsmpc_ros.design.assembly import assemble
 from drsmpc_ros.numerics.arrays import Array
 
 with warnings.catch_warnings():
@@ -33,7 +33,7 @@ def nominal_mpc(problem: Problem) -> Callable[[], Callable[[Array], object]]:
     mpc.settings.supress_ipopt_output()
     error, u = model.x["x"] - problem.reference, model.u["u"]
     mpc.set_objective(
-        mterm=error.T @ close_loop(problem).S @ error,
+        mterm=error.T @ assemble(problem).feedback.S @ error,
         lterm=error.T @ problem.Q @ error + u.T @ problem.R @ u,
     )
     mpc.set_rterm(u=np.zeros(problem.m))

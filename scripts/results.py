@@ -11,8 +11,8 @@ from drsmpc_ros.analysis.compare import compare
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
 from drsmpc_ros.analysis.render import study_plots
 from drsmpc_ros.analysis.statistics import summarize_study
-from drsmpc_ros.design.assembly import make_design
-from drsmpc_ros.design.feedback import close_loop
+from drsmpc_ros.design.assembly import assemble
+from drsmpc_ros.design.family import make_design
 from drsmpc_ros.problem.settings import NOISE_LAWS
 from drsmpc_ros.sim.montecarlo import monte_carlo
 
@@ -37,7 +37,9 @@ def printed() -> Rows:
     yield "Example", "Noise figure", "Input std allowed", "Read as a variance", "Read as a std"
     for problem, figure in ((BUCK, 0.03), (MASSES, 0.07)):
         limit = problem.constraints[-1]
-        stds = (close_loop(problem.replace(noise_std=std)).std[-1] for std in (figure**0.5, figure))
+        stds = (
+            assemble(problem.replace(noise_std=std)).tube.std[-1] for std in (figure**0.5, figure)
+        )
         yield (
             f"`{problem.name}`",
             figure,

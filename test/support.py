@@ -17,9 +17,26 @@ EXPECTED = yaml.safe_load((DATA / "expected.yaml").read_text())
 
 
 def plant(name, **simulation):
-    """A shipped problem or one of test/data/plants, with entries of `simulation` changed."""
-    path = DATA / "plants" / f"{name}.yaml"
-    return load_problem(path if path.exists() else name).with_options("simulation", **simulation)
+    """A shipped problem or one of test/data, with entries of `simulation` changed."""
+    found = [*DATA.glob(f"plants/{name}.yaml"), *DATA.glob(f"cases/{name}.yaml"), name]
+    return load_problem(found[0]).with_options("simulation", **simulation)
+
+
+def sensed_cart(**simulation):
+    """The cart near its wall, with a position sensor only and an unknown push."""
+    cart = plant("cart", **simulation)
+    return cart.replace(
+        sensors={"position": 0.002},
+        noise_bias={"std": 1, "drift": 0.1},
+        constraints=cart.stated["constraints"][:2],
+        reference={"position": 1.1},
+    )
+
+
+def keeps_its_risks(study):
+    """Whether no step of a Monte Carlo study breaks a constraint more often than its risk."""
+    worst = study.tally.violations.max(axis=0) / study.tally.runs
+    return all(rate <= c.risk for rate, c in zip(worst, study.problem.constraints, strict=True))
 
 
 def run_of(problem, seed=0, **options):

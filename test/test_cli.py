@@ -8,7 +8,7 @@ import pytest
 from drsmpc_ros import Controller, EmptySetError
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
 from drsmpc_ros.cli import main
-from drsmpc_ros.design.assembly import make_design
+from drsmpc_ros.design.family import make_design
 
 from support import cli_error, cli_json, plant, run_of, saved, scalar
 
@@ -31,11 +31,10 @@ def test_the_controller_is_feasible_just_inside_the_slice_and_not_just_outside()
     )
     centre = vertices.mean(axis=0)
     for point in (vertices + np.roll(vertices, 1, axis=0)) / 2:
-        for stretch, status in ((0.999, "optimal"), (1.001, "recovery")):
+        for stretch in (0.999, 1.001):
             controller.reset()
-            assert (
-                controller.step([0.5, 0.5, *(centre + stretch * (point - centre))]).status == status
-            )
+            step = controller.step([0.5, 0.5, *(centre + stretch * (point - centre))])
+            assert (step.status == "optimal") == (stretch < 1)
 
 
 def test_check_reports_the_design(capsys):
@@ -51,7 +50,7 @@ def test_check_finds_the_shortest_horizon_for_x0(capsys):
     needed = cli_json(capsys, "check", "two_mass", "--terminal", "invariant")["x0"][
         "horizon_needed"
     ]
-    for horizon, status in ((needed, "optimal"), (needed - 1, "recovery")):
+    for horizon, status in ((needed, "optimal"), (needed - 1, "approach")):
         problem = plant("two_mass", steps=1).replace(horizon=horizon)
         assert Controller(problem, terminal="invariant").step([0.5, 0.5, 0, 0]).status == status
 

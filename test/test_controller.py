@@ -82,7 +82,7 @@ def test_the_last_plan_is_shifted_while_the_solver_fails(monkeypatch, initializa
     controller = Controller(problem, initialization=initialization)
     step = controller.step(problem.simulation.x0)
     with monkeypatch.context() as patch:
-        patch.setattr(Daqp, "solve", lambda *_: np.inf)
+        patch.setattr(Daqp, "solve", lambda *_: (np.inf, None))
         for _ in range(10):
             before, step = step, controller.step(step.plan_states[1])
             assert (step.status, step.strategy, step.costs) == ("shifted", 2, (np.inf, np.inf))
@@ -124,9 +124,9 @@ def test_a_far_reference_does_not_keep_the_plant_in_recovery(distance, noise_std
     assert run.status[0] == 2 and (run.status[5:] == 0).all()
 
 
-def test_recovery_keeps_the_bounds_on_the_way_to_a_far_fixed_target():
+def test_the_approach_keeps_the_bounds_on_the_way_to_a_far_fixed_target():
     run = run_of(speeding(10_000, 0.01), terminal="invariant")
-    assert (run.status == 2).all()
+    assert run.status[0] == 2 and (run.status[5:] == 3).all()
     assert (run.x[:, 1] > 0.5).mean() < 0.1
     assert run.x[:, 1].mean() > 0.4
 

@@ -33,9 +33,9 @@ def test_building_recovers_and_then_holds_21():
     assert run.x[100:, 3].mean() == pytest.approx(21, abs=0.05)
 
 
-def test_afti16_recovers_and_brings_x4_to_zero():
+def test_afti16_approaches_and_brings_x4_to_zero():
     run = run_of(plant("afti16"))
-    assert run.status[0] == 2 and (run.status[50:] == 0).all()
+    assert run.status[0] == 3 and (run.status[50:] == 0).all()
     assert run.x[100:, 3].mean() == pytest.approx(0, abs=0.2)  # LQR alone leaves 0.22.
 
 
@@ -47,7 +47,7 @@ def test_afti16_warns_of_references_that_it_cannot_sensibly_hold():
     assert "x1 = -3.239e+04" in controller.target.warning
     controller.set_reference({"x4": 20})
     assert not controller.target.reached
-    assert "nearest that can has x4 = 17.4" in controller.target.warning
+    assert "nearest that can has x4 = 19.57" in controller.target.warning
 
 
 def test_an_unstabilisable_start_diverges_with_bounded_commands():

@@ -4,6 +4,7 @@ from scipy.optimize import nnls
 
 from drsmpc_ros import Controller
 from drsmpc_ros.control.solvers import make_solver
+from drsmpc_ros.numerics.daqp import Daqp
 
 from support import EXPECTED, plant, random_problem, run_of
 
@@ -59,18 +60,33 @@ def test_osqp_is_exact_even_where_scipys_nnls_is_wrong(monkeypatch, error):
 @pytest.mark.parametrize("name", QP_SOLVERS)
 def test_an_infeasible_solve_does_not_poison_the_next(name):
     half = np.sqrt(0.5)
-    solver, y = make_solver(name, np.array([[1, 0], [0, 1], [half, half]])), np.zeros(2)
-    for _ in range(3):
-        assert solver.solve(np.array([1, 1, -np.inf]), np.array([2, 2, 1.0]), y) == np.inf
-        assert solver.solve(np.array([1, -2, -np.inf]), np.array([2, -1, 1.0]), y) == pytest.approx(
-            2
-        )
-        assert y == pytest.approx([1, -1])
+    solver = make_solver(name, np.array([[1, 0], [0, 1], [half, half]]))
+    for upper in ([2, 2, 1.0], [0, 2, 9.0], [2, 2, 1.0]):  # The second crosses its lower bound.
+        assert solver.solve(np.array([1, 1, -np.inf]), np.array(upper)) == (np.inf, None)
+        square, y = solver.solve(np.array([1, -2, -np.inf]), np.array([2, -1, 1.0]))
+        assert [square, *y] == pytest.approx([2, 1, -1])
 
 
 def test_a_solve_that_hits_the_iteration_limit_does_not_poison_the_next():
-    from drsmpc_ros.numerics.daqp import Daqp
+    solver, upper = Daqp(np.eye(10), iter_limit=5), np.full(10, 9.0)
+    assert solver.solve(np.ones(10), upper)[0] == np.inf
+    assert solver.solve(np.array([2.0, *[-1] * 9]), upper)[0] == pytest.approx(4)
 
-    solver, y, upper = Daqp(np.eye(10), iter_limit=5), np.zeros(10), np.full(10, 9.0)
-    assert solver.solve(np.ones(10), upper, y) == np.inf
-    assert solver.solve(np.array([2.0, *[-1] * 9]), upper, y) == pytest.approx(4)
+
+@pytest.mark.parametrize("solver", QP_SOLVERS)
+@pytest.mark.parametrize("distance", [1e4, 1e6, 1e8])
+def test_a_far_reference_troubles_no_solver(solver, distance):
+    problem = plant("two_mass", steps=15).replace(reference={"p1": distance})
+    run, exact = run_of(problem, solver=solver), run_of(problem)
+    assert set(run.status) <= {0, 1}
+    assert run.u[0] == pytest.approx(exact.u[0], abs=1e-3)
+
+
+@pytest.mark.parametrize(("case", "options"), CASES)
+def test_the_working_set_gives_the_commands_of_the_dense_qp(case, options, monkeypatch):
+    problem = plant(case) if isinstance(case, str) else random_problem(case)
+    problem = problem.with_options("simulation", steps=30)
+    dense = run_of(problem, **options)
+    monkeypatch.setattr("drsmpc_ros.control.planners._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("drsmpc_ros.design.terminal_set._PRUNING_WORK", 0)
+    assert run_of(problem, **options).u == pytest.approx(dense.u, abs=1e-6)

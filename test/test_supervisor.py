@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from drsmpc_ros import Controller, ProblemError
-from drsmpc_ros.design.feedback import close_loop
 from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.rig.gate import RefusedState
 from drsmpc_ros.rig.supervisor import Supervisor, read_safe_command
@@ -24,7 +23,8 @@ def supervise(problem=None, **settings):
         "state_limit": 1e9,
         "periodic": False,
     }
-    return Supervisor(Controller(problem), Audit(close_loop(problem)), START, **defaults | settings)
+    controller = Controller(problem)
+    return Supervisor(controller, Audit(controller.design), START, **defaults | settings)
 
 
 def answer(supervisor, tick, x=(0.0, 0.0)):

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from drsmpc_ros import Controller
-from drsmpc_ros.design.assembly import make_design
+from drsmpc_ros.design.family import make_design
 
 from support import plant, random_problem
 
@@ -29,7 +29,7 @@ def worst_excess(region, rows, lower, upper):
 @pytest.mark.parametrize("case", [*PLANTS, *range(1, 13)])
 def test_terminal_set_is_invariant_and_admissible(case):
     design = make_design(plant(case) if case in PLANTS else random_problem(case))
-    loop, tube, region = design.loop, design.tube, design.terminal.region
+    loop, tube, region = design.feedback, design.tube, design.terminal.region
     if not len(loop.rows):
         assert not len(region)
         return
@@ -37,21 +37,21 @@ def test_terminal_set_is_invariant_and_admissible(case):
     moved = np.hstack([region.rows[:, :n] @ loop.A_K, region.rows[:, n:]])
     assert worst_excess(region, moved, region.lower, region.upper) < 1e-5
 
-    steady = loop.model.on_state @ design.steady.state + loop.model.on_input @ design.steady.input
+    steady = design.model.rows.matrix @ design.equilibria.point
     rows = np.hstack([loop.rows, steady[:, :-1].round(12)]) / tube.unit[:, None]
-    lower, upper = ((bound[-1] - steady[:, -1]) / tube.unit for bound in (tube.lower, tube.upper))
+    lower, upper = ((bound - steady[:, -1]) / tube.unit for bound in tube.bounds)
     assert worst_excess(region, rows, lower, upper) < 1e-5
 
 
 def test_invariant_set_is_maximal():
     design = make_design(plant("buck_boost").with_options("controller", terminal="invariant"))
-    loop, region = design.loop, design.terminal.region
+    loop, region = design.feedback, design.terminal.region
     points = np.random.default_rng(0).normal(size=(3000, 2)) * 0.15
     values = points @ region.rows[:, :2].T
     inside = ((region.lower <= values) & (values <= region.upper)).all(axis=1)
     stays = np.ones(len(points), dtype=bool)
     for _ in range(200):
-        stays &= (np.abs(points @ loop.rows.T) <= design.tube.upper[-1]).all(axis=1)
+        stays &= (np.abs(points @ loop.rows.T) <= design.tube.bounds[1]).all(axis=1)
         points = points @ loop.A_K.T
     assert 100 < inside.sum() < 2900
     assert (inside == stays).all()
@@ -62,11 +62,11 @@ def test_the_papers_set_is_not_invariant():
     region = design.terminal.region
     far_but_slow = np.array([5.0, 0, 0, 0])
     assert (np.abs(region.rows[:, :4] @ far_but_slow) <= region.upper).all()
-    assert (np.abs(region.rows[:, :4] @ design.loop.A_K @ far_but_slow) > region.upper).any()
+    assert (np.abs(region.rows[:, :4] @ design.feedback.A_K @ far_but_slow) > region.upper).any()
 
 
 @pytest.mark.parametrize(
-    ("horizon", "status"), [(7, "recovery"), (20, "recovery"), (40, "optimal")]
+    ("horizon", "status"), [(7, "approach"), (20, "approach"), (40, "optimal")]
 )
 def test_a_fixed_invariant_set_needs_a_long_horizon(horizon, status):
     problem = plant("two_mass").replace(horizon=horizon)

@@ -6,7 +6,6 @@ import pytest
 from scipy.stats import norm
 
 from drsmpc_ros import Controller, EmptySetError
-from drsmpc_ros.design.assembly import make_design
 from drsmpc_ros.design.tightening import TIGHTENINGS
 
 from support import EXPECTED, plant, scalar
@@ -58,19 +57,20 @@ def test_one_sided_back_off(kind, factor):
         constraints=[{"state": "x1", "max": 1, "risk": 0.1}],
         controller={"tightening": kind},
     )
-    tube = make_design(problem).tube
-    assert tube.upper[[0, -1], 0] == pytest.approx([1, 1 - 0.1 * factor])
-    assert (tube.lower == -np.inf).all()
+    lower, upper = Controller(problem).step([0]).bounds
+    assert upper[[0, -1], 0] == pytest.approx([1, 1 - 0.1 * factor])
+    assert (lower == -np.inf).all()
 
 
 def test_deviation_by_age_follows_the_covariance_recursion():
-    design = make_design(plant("cessna"))
-    loop, covariance = design.loop, np.zeros((5, 5))
-    for age in design.tube.ages(0, 200):
-        for i, constraint in enumerate(loop.problem.constraints):
-            g = constraint.state + loop.K.T @ constraint.input
-            assert design.tube.std[age, i] == pytest.approx(np.sqrt(g @ covariance @ g), rel=1e-6)
-        covariance = loop.A_K @ covariance @ loop.A_K.T + loop.problem.W
+    problem = plant("cessna")
+    controller, covariance = Controller(problem, initialization="indirect"), np.zeros((5, 5))
+    loop = controller.design.feedback
+    for _ in range(200):
+        for std, c in zip(controller.step(np.zeros(5)).std[0], problem.constraints, strict=True):
+            g = c.state + loop.K.T @ c.input
+            assert std == pytest.approx(np.sqrt(g @ covariance @ g), rel=1e-6)
+        covariance = loop.A_K @ covariance @ loop.A_K.T + problem.W
 
 
 def test_the_example_as_printed_is_empty_and_the_error_says_why():

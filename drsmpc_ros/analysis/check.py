@@ -5,18 +5,27 @@ from dataclasses import asdict
 
 import numpy as np
 
-from drsmpc_ros.analysis.feasibility import horizon_for_x0, largest_noise_factor, longest_searched
+from drsmpc_ros.analysis.feasibility import (
+    horizon_for_x0,
+    largest_noise_factor,
+    longest_searched,
+)
 from drsmpc_ros.analysis.statistics import Summary, describe, finite
-from drsmpc_ros.design.assembly import Design, make_design
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.gain import shown_gain
+from drsmpc_ros.design.targets import aim_of
 from drsmpc_ros.problem.problem import Problem
 
 
 def check(problem: Problem) -> Summary:
     design = make_design(problem)
-    loop, target = design.loop, design.steady.nearest(problem.reference)
+    target = aim_of(design, problem.setpoint).target(design.given)
+    gain = shown_gain(problem, design.actuators, design.plant, design.feedback.K)
     horizon, factor = horizon_for_x0(design), largest_noise_factor(problem)
     # Under delay K acts on the predicted state, and the remembered commands add poles at 0.
-    poles = np.linalg.eigvals(problem.A + problem.B @ loop.gain)
+    poles = np.array(sorted(np.linalg.eigvals(design.feedback.A_K), key=abs))
+    poles = poles[len(design.feedback.K) * problem.input_delay :]
     warnings = [target.warning] if target.warning else []
     if horizon != problem.horizon:
         warnings.append(_explain_x0(problem, horizon))
@@ -31,9 +40,9 @@ def check(problem: Problem) -> Summary:
         "dt": problem.dt,
         "horizon": problem.horizon,
         "controller": asdict(problem.controller),
-        "gain": loop.gain.tolist(),
+        "gain": gain.tolist(),
         "poles": [[pole.real, pole.imag] for pole in sorted(map(complex, poles), key=abs)[::-1]],
-        "cost_bound": loop.cost_bound,
+        "cost_bound": design.cost_bound,
         "constraints": [_band(design, i) for i in range(len(problem.constraints))],
         "x0": {
             "state": problem.simulation.x0.tolist(),
@@ -58,10 +67,10 @@ def check(problem: Problem) -> Summary:
 def _band(design: Design, i: int) -> Summary:
     """A constraint once the noise has built up fully. A one-sided one has no share to speak of."""
     c, tube = design.problem.constraints[i], design.tube
-    low, high = tube.lower[-1, i], tube.upper[-1, i]
-    back_off = float(c.max - high if math.isfinite(c.max) else low - c.min)
+    low, high = (bound[i] + tube.rows.shift[i] for bound in tube.bounds)
+    low, high, back_off = max(low, c.min), min(high, c.max), float(tube.back_off(tube.std)[i])
     return describe(c) | {
-        "std": float(tube.std[-1, i]),
+        "std": float(tube.std[i]),
         "tightened_min": finite(low),
         "tightened_max": finite(high),
         "back_off": back_off,

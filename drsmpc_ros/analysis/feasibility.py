@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linprog
 
-from drsmpc_ros.control.planner import QpPlanner
-from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.feedback import close_loop
+from drsmpc_ros.control.estimator import Estimator
+from drsmpc_ros.control.planners import planner_maker
+from drsmpc_ros.control.spread import Spread
+from drsmpc_ros.design.assembly import Design, assemble
+from drsmpc_ros.design.family import Family
+from drsmpc_ros.design.limits import Limits
 from drsmpc_ros.design.qp import Qp
-from drsmpc_ros.design.steady_states import SteadyStates
-from drsmpc_ros.design.tube import build_tube, noise_load
+from drsmpc_ros.design.situation import Layout
+from drsmpc_ros.design.targets import aim_of
 from drsmpc_ros.errors import DrsmpcError, EmptySetError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
@@ -20,13 +23,15 @@ _LONGEST_SEARCHED = 300
 _UNLIMITED_NOISE = 1e6
 
 
-def start_planner(qp: Qp) -> QpPlanner:
-    """Strategy 1's planner, filled in for the first tick of the problem's simulation."""
-    problem, planner = qp.design.problem, QpPlanner(qp, "daqp")
-    start = np.append(problem.simulation.x0, qp.design.loop.model.rest[problem.n :])
-    planner.nominal[:] = planner.measured[:] = start
-    planner.target[:] = qp.design.steady.nearest(problem.reference).theta
-    return planner
+def first_tick(design: Design, horizon: int) -> tuple[Array, Limits]:
+    """The situation and Strategy 1's limits when the problem's simulation starts."""
+    problem, plant, estimator = design.problem, design.plant, Estimator(design)
+    estimator.reset(plant.rest[plant.size :])
+    start = np.concatenate([problem.simulation.x0, plant.rest[plant.n : plant.size], [1]])
+    situation = estimator.update(plant.sensing @ start)
+    situation[Layout.of(design).theta] = aim_of(design, problem.setpoint).theta(design.given)
+    spread = Spread(design, horizon, estimator.settled, estimator.expected)
+    return situation, spread.fresh(estimator.phase)
 
 
 def longest_searched(problem: Problem) -> int:
@@ -38,7 +43,8 @@ def horizon_for_x0(design: Design) -> int | None:
     problem = design.problem
 
     def feasible(horizon: int) -> bool:
-        return start_planner(Qp(design, horizon)).solve(0) < math.inf
+        planner = planner_maker(design, Qp.whole(design, horizon), "daqp")(False)
+        return planner.solve(*first_tick(design, horizon), None) < math.inf
 
     short, long, longest = problem.horizon - 1, problem.horizon, longest_searched(problem)
     while not feasible(long):
@@ -55,14 +61,14 @@ def largest_noise_factor(problem: Problem) -> float:
     """The factor on the noise's std at which no controller exists any more. May be infinite."""
 
     def exists(factor: float) -> bool:
-        loop = close_loop(problem.replace(noise_covariance=factor**2 * problem.noise_covariance))
         try:
-            SteadyStates(loop, build_tube(loop))
+            Family(problem.replace(noise_covariance=factor**2 * problem.noise_covariance))
         except EmptySetError:
             return False
         return True
 
-    load = float(noise_load(close_loop(problem)).max(initial=0.0))
+    tube = assemble(problem).tube
+    load = float((tube.std / tube.largest_std).max(initial=0.0))
     low, high = 1.0, 1 / max(load, 1 / _UNLIMITED_NOISE)
     if exists(high * (1 - 1e-6)):
         return high if high < _UNLIMITED_NOISE else math.inf
@@ -86,14 +92,14 @@ class Slice:
         low: Array = np.full(problem.n, -np.inf)
         high: Array = np.full(problem.n, np.inf)
         for c in problem.constraints:
-            if np.count_nonzero(c.state) == 1 and not c.input.any():
+            if np.count_nonzero(c.state) == 1 and not c.input.any() and not c.output.any():
                 i = int(np.flatnonzero(c.state)[0])
                 ends = sorted([c.min / c.state[i], c.max / c.state[i]])
                 low[i], high[i] = max(low[i], ends[0]), min(high[i], ends[1])
         if axes is None:
             open_sides = np.isinf([low, high]).sum(axis=0)
             axes = tuple(sorted(np.argsort(open_sides, kind="stable")[:2].tolist()))
-        x0, std = problem.simulation.x0, np.sqrt(np.abs(np.diag(close_loop(problem).covariance)))
+        x0, std = problem.simulation.x0, np.sqrt(np.abs(np.diag(assemble(problem).tube.covariance)))
         reach = np.maximum(4 * np.abs(x0 - problem.rest_state), 50 * std[: problem.n])
         reach[reach == 0] = 1.0
         low = np.where(np.isinf(low), np.minimum(x0, high) - reach, low)
@@ -111,14 +117,19 @@ def feasible_set(design: Design, view: Slice) -> Array:
     The set is the shadow of the QP's polytope. An LP finds its furthest point beyond each edge
     found so far, until there is none.
     """
-    qp = Qp(design, design.problem.horizon)
-    plan, count = start_planner(qp).plan, len(view.axes)
-    columns = [qp.prediction.nominal.start + axis for axis in view.axes]
+    qp = Qp.whole(design, design.problem.horizon)
+    (situation, first), count = first_tick(design, design.problem.horizon), len(view.axes)
+    columns = [qp.prediction.layout.estimate.start + axis for axis in view.axes]
     # The LP sees the box as the unit square.
-    plan[columns] = view.low
-    size = view.high - view.low
-    rows = np.hstack([qp.rows[:, columns] * size, qp.rows[:, : qp.prediction.size]])
-    lower, upper = (bound - qp.rows @ plan for bound in qp.bounds(0))
+    situation[columns] = view.low
+    size, free = view.high - view.low, qp.prediction.size
+    moves = np.vstack(
+        [np.eye(len(situation))[columns] * size[:, None], np.zeros((free, len(situation)))]
+    )
+    rows = qp.respond(moves, np.eye(count + free)[:, count:], None, False).values.T
+    values = qp.respond(situation, np.zeros(free), None, False).values
+    lower, upper = (bound - values for bound in qp.bounds(first))
+    lower, upper = lower - 1e-9, upper + 1e-9
     A, b = np.vstack([rows, -rows]), np.append(upper, -lower)
     A, b = A[np.isfinite(b)].round(12), b[np.isfinite(b)]
     limits = [(0, 1)] * count + [(None, None)] * qp.prediction.size

@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 from drsmpc_ros.analysis.feasibility import horizon_for_x0
 from drsmpc_ros.analysis.statistics import Summary
 from drsmpc_ros.bag.recording import Recording, rounding
-from drsmpc_ros.design.assembly import make_design
+from drsmpc_ros.design.family import make_design
 from drsmpc_ros.errors import BagError, ProblemError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import root

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from drsmpc_ros.control.step import STATUSES
-from drsmpc_ros.design.feedback import Loop
+from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.constraint import Constraint
 from drsmpc_ros.rig.audit import judge, rate_interval
@@ -36,9 +36,10 @@ def timing(seconds: Array) -> Summary | None:
     )
 
 
-def summarize(tally: Tally, loop: Loop) -> Summary:
+def summarize(tally: Tally, design: Design) -> Summary:
     """The long-run cost is the mean over the second half of the steps."""
-    problem, steps = loop.problem, len(tally.cost)
+    problem, steps = design.problem, len(tally.cost)
+    bound = design.cost_bound
     long_run = float(tally.cost[steps // 2 :].mean() / tally.runs)
     return {
         "problem": problem.name,
@@ -52,8 +53,8 @@ def summarize(tally: Tally, loop: Loop) -> Summary:
         "cost": {
             "mean": finite(float(tally.cost.mean()) / tally.runs),
             "long_run": finite(long_run),
-            "bound": loop.cost_bound,
-            "ratio": finite(long_run / loop.cost_bound) if loop.cost_bound else None,
+            "bound": bound,
+            "ratio": finite(long_run / bound) if bound else None,
         },
         "strategies": dict(zip("12", tally.strategies.tolist(), strict=True)),
         "statuses": dict(zip(STATUSES, tally.statuses.tolist(), strict=True)),
@@ -65,7 +66,7 @@ def summarize(tally: Tally, loop: Loop) -> Summary:
 
 def summarize_study(study: Study) -> Summary:
     noise = {"noise": study.problem.simulation.noise, "seed": study.seed}
-    return summarize(study.tally, study.audit.loop) | noise
+    return summarize(study.tally, study.audit.design) | noise
 
 
 def _violations(constraint: Constraint, by_step: np.ndarray, runs: int) -> Summary:

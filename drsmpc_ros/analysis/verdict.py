@@ -14,7 +14,7 @@ def gaps(recording: Recording) -> np.ndarray:
 
 def findings(recording: Recording) -> Summary:
     run, audit, missed = recording.run, recording.audit, gaps(recording)
-    summary = summarize(Tally.of(run, audit), audit.loop)
+    summary = summarize(Tally.of(run, audit), audit.design)
     ratios, excessive = audit.noise_ratios(recording.residuals)
     for constraint, ratio in zip(summary["constraints"], ratios, strict=True):
         constraint["noise_ratio"] = finite(ratio)

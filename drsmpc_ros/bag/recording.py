@@ -10,9 +10,9 @@ from drsmpc_ros.bag.align import Ticks, align
 from drsmpc_ros.bag.reader import Bag
 from drsmpc_ros.bag.streams import SAFE, Streams, read_streams
 from drsmpc_ros.bag.topics import LoopTopics, choose_topics, recorded_problem
-from drsmpc_ros.design.feedback import Loop, close_loop
-from drsmpc_ros.design.steady_states import SteadyStates
-from drsmpc_ros.design.tube import build_tube
+from drsmpc_ros.design.assembly import Design, assemble
+from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.targets import aim_of
 from drsmpc_ros.errors import BagError, EmptySetError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
@@ -53,7 +53,7 @@ def read_recording(
         if joints:
             problem = problem.replace(joints=joints)
         streams = read_streams(bag, topics, problem)
-    ticks, audit = align(streams, problem), Audit(close_loop(problem))
+    ticks, audit = align(streams, problem), Audit(_design(problem))
     if not len(ticks.x):
         raise BagError(
             f"{bag.path}: no command on {topics.command} answers a state on {topics.state}."
@@ -71,10 +71,17 @@ def read_recording(
 
     unknown = [0, -1, 0, np.nan, *[np.nan] * (2 * problem.n + problem.m)]
     status = np.vstack([streams.statuses.values, unknown])[ticks.status]
-    reference, state, held = np.hsplit(_aims(streams, ticks, audit.loop), [problem.n, -problem.m])
+    reference, state, held = np.hsplit(_aims(streams, ticks, audit.design), [problem.n, -problem.m])
     run = Run(
         time=ticks.time,
         x=ticks.x,
+        y=audit.outputs(ticks.x, ticks.past, ticks.u),
+        readings=ticks.x,
+        estimate=ticks.x,
+        bias=np.zeros((len(ticks.x), len(problem.bias))),
+        disturbance=np.tile(problem.rest_disturbance, (len(ticks.x), 1)),
+        reference=np.pad(reference, ((0, 0), (0, len(problem.outputs))), constant_values=np.nan),
+        target_output=state @ problem.C.T + held @ problem.D.T + problem.output_offset,
         u=ticks.u,
         past=ticks.past,
         strategy=status[:, 0].clip(0, 2).astype(np.int8),
@@ -100,27 +107,33 @@ def read_recording(
     )
 
 
+def _design(problem: Problem) -> Design:
+    """A recording can be judged even by a problem that leaves no room."""
+    try:
+        return make_design(problem)
+    except EmptySetError:
+        return assemble(problem)
+
+
 def rounding(run: Run) -> Array:
     """For each state, the size up to which a residual is an artefact of floating point."""
     return 1e-13 * np.abs(run.x).max(axis=0)
 
 
-def _aims(streams: Streams, ticks: Ticks, loop: Loop) -> Array:
+def _aims(streams: Streams, ticks: Ticks, design: Design) -> Array:
     """(reference, target state, target input) by tick: as the status says, or else worked out."""
     if len(known := np.flatnonzero(ticks.status >= 0)):
         latest = (np.searchsorted(known, np.arange(len(ticks.x)), side="right") - 1).clip(min=0)
         return streams.statuses.values[ticks.status[known[latest]], 4:]
-    problem = loop.problem
+    problem = design.problem
     used, index = np.unique(ticks.reference, return_inverse=True)
     references = np.vstack([streams.references.values, problem.reference])[used]
-    try:
-        steady = SteadyStates(loop, build_tube(loop))
-    except EmptySetError:
+    if (design.tube.std >= design.tube.largest_std).any():
         states = np.where(np.isnan(references), problem.rest_state, references)
         return np.hstack([references, states, np.tile(problem.rest_input, (len(used), 1))])[index]
     aims: dict[bytes, Array] = {}
     for reference in references:
         if reference.tobytes() not in aims:
-            target = steady.nearest(reference)
+            target = aim_of(design, problem.read_reference(reference)).target(design.given)
             aims[reference.tobytes()] = np.concatenate([reference, target.state, target.input])
     return np.array([aims[reference.tobytes()] for reference in references])[index]

@@ -12,98 +12,112 @@ import cvxpy as cp
 import numpy as np
 
 from drsmpc_ros.control.planner import HOPELESS, Planner
+from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.condensing import OFFSET_WEIGHT
-from drsmpc_ros.design.qp import TOLERANCE, Qp
+from drsmpc_ros.design.limits import Limits
+from drsmpc_ros.design.qp import Qp
+from drsmpc_ros.design.tube import TOLERANCE
+from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import root
 
 _SETTINGS = {"max_iter": 100, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
 class ConePlanner(Planner):
-    def __init__(self, qp: Qp) -> None:
-        super().__init__(qp)
-        self._qp = qp
-        design, N = qp.design, qp.prediction.horizon
-        loop, model, steady = design.loop, design.loop.model, design.steady
-        n, m = model.B.shape
-        self._start, self._error, self._target = cp.Parameter(n), cp.Parameter(n), cp.Parameter(m)
-        # By row and stage: the deviation, and the bounds of the rows that are no cones.
-        self._tables = [[cp.Parameter(N) for _ in range(3)] for _ in model.lower]
-        self._x, self._u, self._theta = cp.Variable((N + 1, n)), cp.Variable((N, m)), cp.Variable(m)
-        x, u, theta = self._x, self._u, self._theta
-        x_s = steady.state[:, :m] @ theta + steady.state[:, m]
-        u_s = steady.input[:, :m] @ theta + steady.input[:, m]
+    """Its variables are the plan's points less the preview."""
 
-        constraints = [
-            x[0] == self._start,
-            x[1:] == x[:-1] @ model.A.T + u @ model.B.T + np.tile(model.drift, (N, 1)),
+    def __init__(self, design: Design, qp: Qp, carried: bool) -> None:
+        super().__init__(qp, carried)
+        model, feedback, equilibria = design.model, design.feedback, design.equilibria
+        self._rows, self._unit = model.rows, design.tube.unit
+        self._exact = design.problem.controller.tightening == "exact"
+        N, (n, m) = qp.prediction.horizon, model.B.shape
+        self._start, self._error = cp.Parameter(n), cp.Parameter(n)
+        self._aim, self._offsets = cp.Parameter(m + len(design.given)), cp.Parameter((N + 1, n + m))
+        # By row and stage: the deviation, and the bounds of the rows that are no cones.
+        self._tables = [[cp.Parameter(N) for _ in range(3)] for _ in model.rows.lower]
+        self._points, self._theta = points, theta = cp.Variable((N + 1, n + m)), cp.Variable(m)
+        target, given = self._aim[:m], self._aim[m:]
+        steady = equilibria.point @ cp.hstack([theta, given])
+
+        step, whole = np.hstack([model.A, model.B]), points + self._offsets
+        constraints = [whole[0, :n] == self._start, points[N, n:] == 0]
+        constraints += [
+            points[k + 1, :n] == step @ points[k] + model.forcing @ given for k in range(N)
         ]
-        for i in range(len(model.lower)):
-            constraints += self._stages(i, x[:-1] @ model.on_state[i] + u @ model.on_input[i])
-        region = design.terminal.region
-        if len(region):
-            values = region.rows @ cp.hstack([x[N] - x_s, theta])
+        for i, row in enumerate(model.rows.matrix):
+            constraints += self._stages(i, whole[:-1] @ row)
+        if len(region := qp.region):
+            end = cp.hstack([whole[N, :n] - steady[:n], theta, given])
+            values = np.pad(region.rows, ((0, 0), (0, 1))) @ end
             for sign, bound in ((1, region.upper), (-1, region.lower)):
                 if len(finite := np.flatnonzero(np.isfinite(bound))):
                     constraints.append(sign * values[finite] <= sign * bound[finite])
         if not design.terminal.free:
-            constraints.append(theta == self._target)
+            constraints.append(theta == target)
 
-        terms = [math.sqrt(OFFSET_WEIGHT) * steady.distance[:, :m] @ (theta - self._target)]
+        terms = [math.sqrt(OFFSET_WEIGHT) * equilibria.distance[:, :m] @ (theta - target)]
         decay = np.eye(n)
-        for stage in range(N):
-            terms.append(root(model.Q) @ (x[stage] + decay @ self._error - x_s))
-            terms.append(root(model.R) @ (u[stage] + (loop.K @ decay) @ self._error - u_s))
-            decay = loop.A_K @ decay
-        terms.append(root(loop.S) @ (x[N] + decay @ self._error - x_s))
+        for k in range(N):
+            error = np.vstack([decay, feedback.K @ decay]) @ self._error
+            terms.append(model.cost @ (points[k] + error - steady))
+            decay = feedback.A_K @ decay
+        terms.append(root(feedback.S) @ (points[N, :n] + decay @ self._error - steady[:n]))
         self._program = cp.Problem(cp.Minimize(cp.sum_squares(cp.hstack(terms))), constraints)
 
     def _stages(self, i: int, value: Any) -> list[Any]:
         """The constraints on row ``i`` at every stage, in that row's unit."""
-        design = self._qp.design
-        problem, model, unit = design.problem, design.loop.model, design.tube.unit[i]
+        rows, unit = self._rows, self._unit[i]
         std, lower, upper = self._tables[i]
-        low, high, value = model.lower[i] / unit, model.upper[i] / unit, value / unit
+        low, high, value = rows.lower[i] / unit, rows.upper[i] / unit, value / unit
         # A state at stage 0 is given, and may lie on its bound to within rounding.
-        slack = np.eye(1, value.size)[0] * (0.0 if model.on_input[i].any() else TOLERANCE)
-        exact = problem.controller.tightening == "exact" and i < len(problem.constraints)
-        if not exact or math.isinf(high - low):
+        movable = rows.matrix[i, self._start.size :].any()
+        slack = np.eye(1, value.size)[0] * (0.0 if movable else TOLERANCE)
+        if not self._exact or rows.hard[i] or math.isinf(high - low):
             sides = [(low, value + slack >= lower), (high, value - slack <= upper)]
             return [side for bound, side in sides if math.isfinite(bound)]
-        b, p = (high - low) / 2, problem.constraints[i].risk
+        b = (high - low) / 2
         y, lam = cp.Variable(value.size, nonneg=True), cp.Variable(value.size, nonneg=True)
         return [
-            cp.SOC(math.sqrt(p) * (b - lam), cp.vstack([y, std]), axis=0),
+            cp.SOC(math.sqrt(rows.risk[i]) * (b - lam), cp.vstack([y, std]), axis=0),
             cp.abs(value - (low + high) / 2) <= y + lam + slack,
             lam <= b,
         ]
 
-    def solve(self, age: int) -> float:
-        design, prediction = self._qp.design, self._qp.prediction
-        tube = design.tube
-        ages = tube.ages(age, prediction.horizon)
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        self._posed, layout = (situation, limits, offsets), self.qp.prediction.layout
         for i, parameters in enumerate(self._tables):
             for parameter, table in zip(
-                parameters, (tube.std, tube.lower, tube.upper), strict=True
+                parameters, (limits.std, limits.lower, limits.upper), strict=True
             ):
-                parameter.value = np.clip(table[ages, i] / tube.unit[i], -HOPELESS, HOPELESS)
-        indirect = design.problem.controller.initialization == "indirect"
-        self._start.value = self.nominal.copy()
-        self._error.value = indirect * (self.measured - self.nominal)
-        self._target.value = self.target.copy()
+                parameter.value = np.clip(table[:, i] / self._unit[i], -HOPELESS, HOPELESS)
+        start = situation[layout.nominal if self.carried else layout.estimate]
+        self._start.value, self._aim.value = start, situation[layout.aim]
+        self._error.value = self.qp.prediction.indirect * (situation[layout.estimate] - start)
+        self._offsets.value = np.zeros(self._offsets.shape) if offsets is None else offsets
+        return 0.0
+
+    def finish(self) -> float:
+        situation, limits, offsets = self._posed
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 cost = self._program.solve(solver=cp.CLARABEL, warm_start=False, **_SETTINGS)
         except cp.SolverError:
             return math.inf
-        if self._program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        if limits.void or self._program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return math.inf
-        moves = self._u.value - self._x.value[:-1] @ design.loop.K.T
-        prediction.assign(self.plan, moves, self._theta.value)
-        if self._program.status != cp.OPTIMAL and not self._qp.admits(self.plan, age):
+        points = (self._points.value + self._offsets.value)[:-1]
+        self.y = self.qp.prediction.decision(
+            situation, points, self._theta.value, offsets, self.carried
+        )
+        values, _, self._head = self.qp.respond(situation, self.y, offsets, self.carried)
+        if self._program.status != cp.OPTIMAL and not self.qp.admits(values, limits):
             return math.inf
-        return float(cost) + self._qp.noise_cost[age]
+        return float(cost) + limits.cost
+
+    def head(self, into: Array) -> None:
+        into[:] = self._head
 
     def reset(self) -> None:
         """Every solve starts cold."""

@@ -1,42 +1,43 @@
-"""The controller: the paper's Algorithm 1, and the fallbacks behind it."""
+"""The controller. `Controller.step` is one tick, from top to bottom."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from math import inf
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
-from drsmpc_ros.control.planner import Planner, QpPlanner
-from drsmpc_ros.control.recovery import Recovery
-from drsmpc_ros.control.step import OPTIMAL, RECOVERY, SHIFTED, Step
-from drsmpc_ros.design.assembly import make_design
-from drsmpc_ros.design.qp import Qp
-from drsmpc_ros.design.steady_states import Target
-from drsmpc_ros.errors import StateError
+from drsmpc_ros.control.estimator import Estimator
+from drsmpc_ros.control.guide import Guide
+from drsmpc_ros.control.losses import Losses
+from drsmpc_ros.control.output import Output
+from drsmpc_ros.control.previews import read_forecast, read_trajectory
+from drsmpc_ros.control.step import APPROACH, RECOVERY, Step
+from drsmpc_ros.control.strategies import Strategies
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.family import Family
+from drsmpc_ros.design.situation import Layout
+from drsmpc_ros.design.targets import Target
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.threads import one_thread
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
 
-# Costs this close are a tie, which goes to Strategy 1 as in the paper.
-_TIE = 1 + 1e-9
-# A larger state is scaled down to this size, so that its square cannot overflow.
-_LARGEST = 1e60
-
-
-def make_planner(qp: Qp) -> Planner:
-    solver = qp.design.problem.controller.solver
-    if solver == "socp":
-        from drsmpc_ros.control.cone_planner import ConePlanner
-
-        return ConePlanner(qp)
-    return QpPlanner(qp, solver)
+# After a longer gap than this many ticks, the filter starts afresh.
+_LONGEST_COAST = 1000
+_KEPT_DESIGNS = 8
 
 
 class Controller:
-    """Turns each measured state into a command. Keywords override the problem's ``controller``.
+    """Turns each measurement into a command. Keywords override the problem's ``controller``.
 
     All preparation happens here, so the first `step` is as quick as the later ones.
     """
+
+    _strategies: Strategies
+    _last: Step | None
+    _target: tuple[object, Target] | None
+    _review_at: float
 
     def __init__(
         self,
@@ -54,144 +55,154 @@ class Controller:
             initialization=initialization,
             solver=solver,
         )
-        # Idle BLAS threads spin, and the matrices are too small to gain from them.
-        with threadpool_limits(1):
-            self._design = design = make_design(problem)
-            self._qp = Qp(design, problem.horizon)
-            self._fresh, self._carried = make_planner(self._qp), make_planner(self._qp)
-            self._recovery = Recovery(design)
-            self._prediction = self._qp.prediction
-            self._indirect = problem.controller.initialization == "indirect"
-            self._saturates = bool(np.isfinite([problem.input_min, problem.input_max]).any())
-            self._settled_age = design.tube.settled_age
-            self._state = self._fresh.measured
-            self._x, self._past_commands = self._state[: problem.n], self._state[problem.n :]
-            self.set_reference(problem.reference)
+        with one_thread():
+            self._family = family = Family(problem)
+            self.design = family.first
+            self._layout = Layout.of(family.base)
+            self._estimator = estimator = Estimator(family.base)
+            self._guide = Guide(family, self._layout)
+            self._output = Output(family.base, estimator.command, estimator.nominal)
+            self._prepared = lru_cache(_KEPT_DESIGNS)(lambda design: Strategies(design, estimator))
+            self._disturbed = bool(problem.disturbances)
             self._warm_up()
+
+    def step(
+        self,
+        x: ArrayLike | Mapping[str, float],
+        disturbance: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    ) -> Step:
+        """The command for a measurement: the ``sensors`` in order, or else the whole state.
+
+        As ``{name: value}``, it may leave out the sensors that have no news. ``disturbance`` is
+        the present value of the measured disturbances, or a forecast with a row for each tick.
+        Bad arguments raise `StateError`, and change nothing.
+        """
+        estimator, guide = self._estimator, self._guide
+        if disturbance is not None:
+            forecast = read_forecast(self.problem, disturbance, self._disturbance)
+        situation = estimator.update(x)
+        if self._disturbed:
+            self._move_forecast(None if disturbance is None else forecast)
+        if self._ticks >= self._review_at:
+            self._review(situation)
+        offsets = guide.steer(situation)
+        step = self._strategies.choose(situation, estimator.phase, offsets, self._last)
+        step.u, step.saturated = self._output.issue()
+
+        self._last = None if step.status == RECOVERY else step
+        self._ticks += 1
+        guide.tick += 1
+        return step
 
     @property
     def target(self) -> Target:
-        """The steady ``state`` and ``input`` that are held for the ``reference``.
+        """What is aimed for at the latest tick, under the loads as they are known.
 
-        ``reached`` is false if the reference is no admissible steady state.
+        ``reached`` is false if the bounds do not admit the reference.
         """
-        return self._target
+        given = self._estimator.last[self._layout.given]
+        key = self._wanted, self._guide.moment(), given.tobytes()
+        if self._target is None or self._target[0] != key:
+            self._target = key, self._guide.target(self._wanted, given)
+        return self._target[1]
 
     def set_reference(self, reference: ArrayLike | Mapping[str, float]) -> None:
-        """Aim for a state: a vector with NaN for free states, or ``{name: value}``."""
-        self._target = self._design.steady.nearest(self.problem.read_reference(reference))
-        self._fresh.target[:] = self._carried.target[:] = self._target.theta
+        """Aim for ``{name: value}`` of states or outputs, or for a vector with NaN for the free."""
+        self._follow(self.problem.read_reference(reference)[None])
+
+    def set_trajectory(self, trajectory: Mapping[str, ArrayLike]) -> None:
+        """Follow ``{name: values}``: a value for each tick from the next on. The last one stays."""
+        self._follow(read_trajectory(self.problem, trajectory))
 
     def reset(self, held: ArrayLike | None = None) -> None:
-        """Start afresh, with the same reference.
+        """Start afresh, with the same reference. A trajectory starts over.
 
         ``held`` is the input that the plant has been getting, by default that of the operating
-        point. It matters under ``input_delay`` and ``input_change``.
+        point. It matters under delay, and where an input's change is weighed or bounded.
         """
-        m = self.problem.m
-        held = self.problem.rest_input if held is None else values.vector(held, "held", m, "input")
-        self._past_commands.reshape(-1, m)[:] = held
-        self._last: Step | None = None
-        for part in (self._fresh, self._carried, self._recovery):
-            part.reset()
+        problem, base = self.problem, self._family.base
+        held = (
+            problem.rest_input if held is None else values.vector(held, "held", problem.m, "input")
+        )
+        self._output.last = held
+        self._estimator.reset(base.actuators.merge(held))
+        self._guide.tick, self._guide.forecast = 0, problem.rest_disturbance[None]
+        self._ticks = self._counted = 0
+        self._losses, self._last = Losses(), None
+        self._target = None
+        self._reconsider(base.given)
+        self._switch(self._wanted)
 
     def skip(self, ticks: int) -> None:
         """Account for ticks without a `step`, during which the last command was held."""
-        if ticks > 0:
-            self._last = None
-            past = self._past_commands.reshape(-1, self.problem.m)
-            past[:] = past[np.minimum(np.arange(len(past)) + min(ticks, len(past)), len(past) - 1)]
+        if ticks <= 0:
+            return
+        for _ in range(min(int(ticks), _LONGEST_COAST)):
+            self._estimator.coast()
+            if self._disturbed:
+                self._move_forecast(None)
+        if ticks > _LONGEST_COAST:
+            self._estimator.reset(self._estimator.command.copy())
+        self._guide.tick += int(ticks)
+        self._count_losses(int(ticks))
+        self._last, self._review_at = None, 0
 
-    def step(self, x: ArrayLike) -> Step:
-        """The command for the measured state ``x``.
+    @property
+    def _disturbance(self) -> Array:
+        return self._estimator.last[self._layout.disturbance]
 
-        It raises `StateError`, and changes nothing, if ``x`` is not finite or of the wrong length.
-        """
-        self._measure(x)
-        fresh, carried, last = self._fresh, self._carried, self._last
-        cost_1 = cost_2 = inf
-        age = 0
-        if last is not None:
-            age = last.age + 1
-            carried.measured[:] = self._state
-            cost_2 = carried.solve(age if age < self._settled_age else self._settled_age)
-        if last is None or not self._indirect:
-            cost_1 = self._solve_fresh()
+    def _move_forecast(self, news: Array | None) -> None:
+        """The estimator is told what acts during this tick."""
+        guide = self._guide
+        guide.forecast = guide.forecast[len(guide.forecast) > 1 :] if news is None else news
+        self._disturbance[:] = guide.forecast[0]
 
-        status, plan = OPTIMAL, carried.plan
-        if cost_1 == cost_2 == inf and last is not None:
-            if self._shift(last):
-                status = SHIFTED
-            elif self._indirect:
-                cost_1 = self._solve_fresh()
-        if cost_1 < inf and cost_1 <= cost_2 * _TIE:
-            plan, age = fresh.plan, 0
-        elif cost_2 == inf and status == OPTIMAL:
-            return self._recover()
+    def _follow(self, setpoints: Array) -> None:
+        with one_thread():
+            self._guide.follow(setpoints)
+            self._reconsider(self._estimator.last[self._layout.given])
+        self._target, self._review_at = None, 0
 
-        head, m = self._prediction.head.dot(plan), self.problem.m
-        self._last = step = Step(
-            head[:m],
-            2 if age else 1,
-            status,
-            (cost_1, cost_2),
-            age,
-            False,
-            self._prediction,
-            plan.copy(),
-        )
-        carried.nominal[:] = head[m:]
-        return self._issue(step)
+    def _count_losses(self, lost: int) -> None:
+        self._losses.add(self._ticks - self._counted, lost)
+        self._counted = self._ticks
 
-    def _measure(self, x: ArrayLike) -> None:
-        try:
-            x = np.asarray(x, float)
-        except (TypeError, ValueError, OverflowError):
-            raise StateError("the state must be a vector of real numbers") from None
-        if x.shape != self._x.shape:
-            if x.size != len(self._x) or x.squeeze().ndim > 1:
-                raise StateError(f"the state needs {len(self._x)} numbers, got shape {x.shape}")
-            x = x.ravel()
-        if not sum(map(abs, x.tolist())) < _LARGEST:
-            if not np.isfinite(x).all():
-                raise StateError(f"the state must be finite, got {x.tolist()}")
-            x = x * (_LARGEST / np.abs(x).max())
-        self._x[:] = x
+    def _reconsider(self, given: Array) -> None:
+        """Prepare the design that suits the reference, the loads and the losses as they are."""
+        horizon, level = self.problem.horizon, self._losses.level
+        self._wanted = self._family.choose(self._guide.setpoint(horizon), given, level)
+        self._prepared(self._wanted)
+        changing = len(given) > 1 or level or self._guide.is_moving
+        self._review_at = self._ticks + max(horizon, 10) if changing else inf
 
-    def _solve_fresh(self) -> float:
-        self._fresh.nominal[:] = self._state
-        return self._fresh.solve(0)
+    def _review(self, situation: Array) -> None:
+        """Change to the design that is wanted, as soon as that costs no feasibility."""
+        self._count_losses(0)
+        self._reconsider(situation[self._layout.given])
+        if self._wanted is self._strategies.design:
+            return
+        self._guide.serve(self._wanted)
+        trial, last = situation.copy(), self._last
+        offsets = self._guide.steer(trial)
+        can_start = self._prepared(self._wanted).can_start(trial, self._estimator.phase, offsets)
+        if can_start or last is None or last.status == APPROACH:
+            self._switch(self._wanted)
+        else:
+            self._guide.serve(self._strategies.design)
+            self._review_at = self._ticks + 2
 
-    def _shift(self, last: Step) -> bool:
-        """Make the last plan, moved on by one tick, Strategy 2's. Is it admissible?"""
-        prediction, plan = self._prediction, self._carried.plan
-        theta = prediction.theta @ last._plan
-        prediction.assign(plan, np.vstack([prediction.moves(last._plan)[1:], theta]), theta)
-        return self._qp.admits(plan, min(last.age + 1, self._settled_age))
-
-    def _recover(self) -> Step:
+    def _switch(self, design: Design) -> None:
+        self._strategies = self._prepared(design)
+        self._strategies.reset()
+        self._guide.serve(design)
         self._last = None
-        u, plan = self._recovery.solve(self._state, self._target)
-        prediction = self._recovery.prediction
-        return self._issue(Step(u, 1, RECOVERY, (inf, inf), 0, False, prediction, plan))
-
-    def _issue(self, step: Step) -> Step:
-        """Apply the actuator's limits, and remember the command."""
-        if self._saturates:
-            wanted = step.u
-            step.u = np.minimum(np.maximum(wanted, self.problem.input_min), self.problem.input_max)
-            cut = step.u != wanted
-            step.saturated = bool(cut.any()) and not np.allclose(step.u, wanted, 1e-8, 1e-12)
-        past, m = self._past_commands, len(step.u)
-        if past.size:
-            past[:-m] = past[m:]
-            past[-m:] = np.clip(step.u, -_LARGEST, _LARGEST)
-        return step
 
     def _warm_up(self) -> None:
         """Run the code of a tick once, so that the first real one pays for no cold caches."""
-        for x in (self._target.state, self.problem.simulation.x0):
-            self.reset()
-            self.step(x)
-            self.step(x)
         self.reset()
+        sensing, rest = self._family.base.plant.sensing, self._family.base.plant.rest
+        for x in (self.target.state, self.problem.simulation.x0):
+            readings = sensing @ np.concatenate([x, rest[len(x) : sensing.shape[1] - 1], [1]])
+            self.step(readings)
+            self.step(readings)
+            self.reset()

@@ -1,53 +1,151 @@
 """The result of one tick."""
 
-from dataclasses import dataclass, field
+from typing import Protocol
 
-from drsmpc_ros.design.condensing import Prediction
+import numpy as np
+
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.condensing import Prediction, Trajectory
+from drsmpc_ros.design.limits import Limits
+from drsmpc_ros.design.observer import Belief
 from drsmpc_ros.numerics.arrays import Array
 
-OPTIMAL, SHIFTED, RECOVERY = STATUSES = ("optimal", "shifted", "recovery")
+OPTIMAL, SHIFTED, RECOVERY, APPROACH = STATUSES = ("optimal", "shifted", "recovery", "approach")
+
+# The prediction, the situation, y, the preview, the plan's limits and those of the other strategy.
+Plan = tuple[Prediction, Array, Array | None, Array | None, Limits | None, Limits | None]
 
 
-@dataclass(slots=True, eq=False)
+class Source(Protocol):
+    design: Design
+
+    def late_cost(self, plan: Plan, carried: bool) -> float: ...
+
+
 class Step:
-    """A command, and how it came about. The plan is worked out only when it is read.
+    """A command, and how it came about. All but the command is worked out only when it is read.
 
     u: the command, always finite and within the problem's ``saturation``.
-    strategy: 1 if the plan starts at the measurement, 2 if it continues the previous plan.
-    status: ``"optimal"``, or one of the fallbacks ``"shifted"`` and ``"recovery"``.
-    costs: of strategies 1 and 2; infinite where infeasible or absent.
-    age: ticks since the nominal state was last set to a measurement.
+    strategy: 1 if the plan starts at the estimate, 2 if it continues the previous plan.
+    status: ``"optimal"``, or a fallback. ``"shifted"`` and ``"approach"`` keep the tightened
+        bounds, and ``"recovery"`` does not.
+    age: ticks since the nominal state was last set to the estimate.
     saturated: whether ``u`` was cut to the ``saturation``.
     """
 
+    __slots__ = (
+        *("_belief", "_costs", "_plan", "_source", "_trajectory"),
+        *("age", "saturated", "status", "strategy", "u"),
+    )
     u: Array
-    strategy: int
-    status: str
-    costs: tuple[float, float]
-    age: int
-    saturated: bool
-    _prediction: Prediction = field(repr=False)
-    _plan: Array = field(repr=False)
+
+    def __init__(
+        self,
+        strategy: int,
+        status: str,
+        age: int,
+        costs: tuple[float | None, float | None],
+        plan: Plan,
+        belief: Belief,
+        source: Source,
+    ) -> None:
+        self.strategy, self.status, self.age, self.saturated = strategy, status, age, False
+        self._costs, self._plan, self._belief, self._source = costs, plan, belief, source
+        self._trajectory: Trajectory | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Step(u={self.u!r}, strategy={self.strategy}, status={self.status!r}, "
+            f"costs={self.costs}, age={self.age}, saturated={self.saturated})"
+        )
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        """Of strategies 1 and 2; infinite where infeasible or absent."""
+        first, second = self._costs
+        self._costs = costs = (
+            self._source.late_cost(self._plan, False) if first is None else first,
+            self._source.late_cost(self._plan, True) if second is None else second,
+        )
+        return costs
+
+    @property
+    def estimate(self) -> Array:
+        """Of the plant's state."""
+        prediction, situation, *_ = self._plan
+        return situation[prediction.layout.estimate][: self._source.design.model.n].copy()
+
+    @property
+    def bias(self) -> Array:
+        """The estimate of ``noise.bias``. It is empty if the problem has none."""
+        prediction, situation, *_ = self._plan
+        return situation[prediction.layout.bias].copy()
 
     @property
     def plan_states(self) -> Array:
         """The nominal states, (horizon + 1) × states."""
-        problem = self._prediction.design.problem
-        return self._prediction.states[: problem.horizon + 1, : problem.n] @ self._plan
+        prediction, situation, *_ = self._plan
+        design, layout = self._source.design, prediction.layout
+        plant, points = design.plant, self.trajectory().points[: prediction.horizon + 1].copy()
+        if (idle := np.eye(plant.size) - design.model.tracked).any():
+            # The plan knows nothing of these integrators, so they are rolled out here.
+            loads = np.delete(situation[layout.given], np.s_[-1 - len(design.model.constants) : -1])
+            step, following = np.hstack([plant.A, plant.B]), situation[layout.estimate]
+            for point in points:
+                point[: plant.size] += idle @ (following - point[: plant.size])
+                following = step @ point + plant.forcing @ loads
+        return points[:, : plant.n]
 
     @property
     def plan_inputs(self) -> Array:
         """The nominal inputs, horizon × inputs."""
-        return self._prediction.inputs[: self._prediction.design.problem.horizon] @ self._plan
+        design = self._source.design
+        planned = self.trajectory().points[: design.problem.horizon, design.model.size :]
+        return design.actuators.share(planned)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The tightened lower and upper bounds on the plan, each horizon × constraints."""
-        tube, problem = self._prediction.design.tube, self._prediction.design.problem
-        ages, count = tube.ages(self.age, problem.horizon), len(problem.constraints)
-        return tube.lower[ages, :count], tube.upper[ages, :count]
+        limits, design = self._plan[4], self._source.design
+        assert limits is not None
+        rows, constraints = design.model.rows, design.problem.constraints
+        # A shared input has no row for its idle side, which it cannot pass.
+        return (
+            np.maximum((limits.lower + rows.shift)[:, : rows.stated], [c.min for c in constraints]),
+            np.minimum((limits.upper + rows.shift)[:, : rows.stated], [c.max for c in constraints]),
+        )
+
+    @property
+    def std(self) -> Array:
+        """Of each constrained value around the plan, horizon × constraints."""
+        limits = self._plan[4]
+        assert limits is not None
+        return limits.std[:, : self._source.design.model.rows.stated].copy()
+
+    def trajectory(self) -> Trajectory:
+        """The plan in the model's own coordinates. This is not public."""
+        if self._trajectory is None:
+            prediction, situation, y, offsets, *_ = self._plan
+            y = np.zeros(prediction.size) if y is None else y
+            self._trajectory = prediction.trajectory(situation, y, offsets, self.strategy == 2)
+        return self._trajectory
 
 
-def measured(step: Step) -> Array:
-    """The state that a step answered, followed by the past commands that the model remembers."""
-    return step._plan[step._prediction.measured]
+def filter_record(step: Step) -> tuple[Array, Array, Belief]:
+    """The estimate of the model's state, the innovations, and what the filter believed of them."""
+    prediction, situation, *_ = step._plan
+    return (
+        situation[prediction.layout.estimate],
+        situation[prediction.layout.innovation],
+        step._belief,
+    )
+
+
+def aimed_at(step: Step) -> Array:
+    """The states, outputs and inputs that its plan was to be at, at this tick."""
+    (prediction, situation, _, offsets, *_), design = step._plan, step._source.design
+    point = design.equilibria.point.dot(situation[prediction.layout.aim])
+    point = point if offsets is None else point + offsets[0]
+    signals, planned = design.model.signals, point[design.model.size :]
+    u = planned if design.actuators.direct else design.actuators.share(planned)
+    return np.concatenate([signals[:, :-1].dot(point) + signals[:, -1], u])

@@ -16,27 +16,34 @@ _STRIDE_IF_FREE, _STRIDE_IF_FIXED = 1.0, 10.0
 
 
 class Waypoints:
-    """Steady states are in the coordinates ``η`` of `SteadyStates`, where distance is ``|η|``."""
+    """Steady states are in the coordinates ``η`` of `Equilibria`, where distance is ``|η|``."""
 
     def __init__(self, design: Design) -> None:
-        self._steady = steady = design.steady
-        touchiness = (design.loop.row_reach / design.tube.unit).max(initial=0.0)
+        feedback, equilibria, (size, m) = design.feedback, design.equilibria, design.model.B.shape
+        self._steady, self._state = design.steady, equilibria.point[:size]
+        touchiness = (feedback.row_reach / design.tube.unit).max(initial=0.0)
         stride = _STRIDE_IF_FREE if design.terminal.free else _STRIDE_IF_FIXED
         self._stride = stride / touchiness if touchiness else np.inf
-        self._to_eta = np.linalg.inv(steady.from_eta)[:-1]
+        self._to_theta, self._to_eta = (
+            equilibria.from_eta[:m],
+            np.linalg.inv(equilibria.from_eta)[:m],
+        )
         # A least-squares fit of η to a state. What the state leaves open stays as at the target.
-        weight = root(steady.weight)
-        M = weight @ steady.state @ steady.from_eta[:, :-1]
-        self._directions = unit_directions(M)
-        self._fit = self._directions @ self._directions.T @ M.T @ weight
+        weight = root(feedback.metric)
+        M = weight @ self._state @ equilibria.from_eta[:, :m]
+        directions = unit_directions(M)
+        self._fit, self._search = (
+            directions @ directions.T @ M.T @ weight,
+            self._steady.along(directions),
+        )
 
-    def towards(self, theta: Array, state: Array) -> Array:
-        """Up to a stride towards ``theta``, from the admissible steady state nearest ``state``."""
-        steady, point = self._steady, np.append(theta, 1.0)
-        goal, away = self._to_eta @ point, self._fit @ (state - steady.state @ point)
+    def towards(self, aim: Array, state: Array) -> Array:
+        """The ``θ`` up to a stride towards the aim's, from the steady state nearest ``state``."""
+        theta, given = np.split(aim, [len(self._fit)])
+        goal, away = self._to_eta @ aim, self._fit @ (state - self._state @ aim)
         if np.linalg.norm(away) <= self._stride:
             return theta
-        near = steady.least(goal + away, self._directions)
+        near = self._steady.nearest(self._search, goal + away, given)
         if near is None or (distance := np.linalg.norm(goal - near)) <= self._stride:
             return theta
-        return steady.from_eta[:-1] @ np.append(near + self._stride / distance * (goal - near), 1.0)
+        return self._to_theta @ np.append(near + self._stride / distance * (goal - near), given)

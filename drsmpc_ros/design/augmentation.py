@@ -1,82 +1,132 @@
 """The plant as the controller sees it, with past commands appended to the state.
 
-Delay and bounds on an input's change then need no further treatment: the first is part of the
-dynamics, and the second are rows like any other.
+Delay, a weight on an input's change and bounds on that change then need no further treatment: the
+first is part of the dynamics, and the others are rows like any other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from drsmpc_ros.design.actuators import Actuators
+from drsmpc_ros.design.rows import Rows, build_rows
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import root
+from drsmpc_ros.numerics.modes import unseen, without_unseen_integrators
 from drsmpc_ros.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """``x⁺ = A x + B u + drift + w``, with ``x`` the state and past commands, oldest first.
+    """``x⁺ = A x + B v + forcing (loads, 1) + w``.
 
-    The rows are ``lower ≤ on_state·x + on_input·u ≤ upper``: the problem's constraints in order,
-    then one for each input with a saturation. ``on_commands`` marks the rows that involve no
-    state of the plant. ``Q`` and ``W`` are padded with zeros.
+    ``x`` is the plant's ``n`` states and the past commands, oldest first, and ``v`` the planned
+    inputs. The loads are the bias, the measured disturbances and the ``constants`` of ``x``.
+
+    A *point* is ``(x, v)``. The stage cost is ``|cost · point|²``. ``signals`` maps ``(point, 1)``
+    to the states and outputs, and ``sensing`` maps ``(x, 1)`` to what the sensors read. ``effort``
+    is a definite weight on ``v``. ``tracked`` projects out the integrators that nothing cares for.
     """
 
+    n: int
     A: Array
     B: Array
-    drift: Array
-    W: Array
-    Q: Array
-    R: Array
+    forcing: Array
+    cost: Array
+    effort: Array
+    rows: Rows
+    signals: Array
+    sensing: Array
     rest: Array
-    on_state: Array
-    on_input: Array
-    lower: Array
-    upper: Array
-    on_commands: np.ndarray
+    constants: Array
+    tracked: Array
 
-    def row_values(self, x: Array, u: Array) -> Array:
-        """The value of every row, for one sample or a table of samples."""
-        return x @ self.on_state.T + u @ self.on_input.T
+    @property
+    def size(self) -> int:
+        return len(self.A)
 
 
 def remembered_commands(problem: Problem) -> int:
-    return max(problem.input_delay, int(any(c.on_change for c in problem.constraints)))
+    on_change = any(c.on_change for c in problem.constraints) or problem.R_change.any()
+    sensed = problem.sensors.signal[problem.sensors.signal >= problem.n] - problem.n
+    looks_back = on_change or np.isfinite(problem.max_change).any() or problem.D[sensed].any()
+    return max(len(problem.B_lags) - 1, int(looks_back))
 
 
-def augment(problem: Problem) -> Model:
-    n, m = problem.n, problem.m
-    memory = remembered_commands(problem)
+def augment(problem: Problem, actuators: Actuators) -> Model:
+    n, m, memory = problem.n, len(actuators.effect), remembered_commands(problem)
     size = n + m * memory
-    # Each of these picks a signal out of (x, u).
-    identity = np.eye(size + m)
-    state, command, previous = identity[:n], identity[size:], identity[size - m : size]
-    acting = identity[n : n + m] if problem.input_delay else command
-    dynamics = np.vstack([problem.A @ state + problem.B @ acting, identity[n + m :]])
+    # Each of these picks a signal out of (x, v, 1). ``past[j]`` is the command of j ticks ago.
+    pick = np.eye(size + m + 1)
+    state, one = pick[:n], pick[-1]
+    past = pick[n:-1].reshape(memory + 1, m, -1)[::-1]
 
-    rows = []
-    for constraint in problem.constraints:
-        if constraint.on_change:
-            signal = command - previous
-        else:
-            # Beside a state, the input that counts is the one acting on the plant at that time.
-            signal = acting if constraint.state.any() else command
-        rows.append(constraint.state @ state + constraint.input @ signal)
-    saturated = np.isfinite(problem.input_min) | np.isfinite(problem.input_max)
-    table = np.vstack([*rows, command[saturated]])
+    def through(lags: Array, least: int = 0) -> Array:
+        """``Σ lags[j] u[k−j]``. Inputs that are merged act alike, so either side will do."""
+        moving = sum(
+            M @ actuators.plus @ past[min(max(j, least), memory)] for j, M in enumerate(lags)
+        )
+        return moving + np.outer(lags.sum(axis=0) @ actuators.base, one)
 
-    padding = np.zeros((size - n, size - n))
+    def signals(least: int) -> Array:
+        outputs = problem.C @ state + through(problem.D_lags, least)
+        return np.vstack([state, outputs + np.outer(problem.output_offset, one)])
+
+    constant = np.outer(problem.offset + problem.E @ problem.noise_mean, one)
+    dynamics = np.vstack([problem.A @ state + through(problem.B_lags) + constant, pick[n + m : -1]])
+    loads = np.pad(np.hstack([problem.bias.E, problem.Bd]), ((0, size - n), (0, 0)))
+    R, R_change = actuators.weight(problem.R), actuators.weight(problem.R_change)
+    named = signals(0)
+    cost = np.vstack(
+        [
+            root(problem.Q) @ state,
+            root(problem.Q_outputs) @ named[n:],
+            root(R) @ past[0],
+            root(R_change) @ (past[0] - past[min(1, memory)]),
+        ]
+    )[:, :-1]
+    held = actuators.merge(problem.rest_input)
     return Model(
+        n=n,
         A=dynamics[:, :size],
-        B=dynamics[:, size:],
-        drift=np.pad(problem.offset + problem.E @ problem.noise_mean, (0, size - n)),
-        W=block_diag(problem.W, padding),
-        Q=block_diag(problem.Q, padding),
-        R=problem.R,
-        rest=np.concatenate([problem.rest_state, *[problem.rest_input] * memory]),
-        on_state=table[:, :size],
-        on_input=table[:, size:],
-        lower=np.append([c.min for c in problem.constraints], problem.input_min[saturated]),
-        upper=np.append([c.max for c in problem.constraints], problem.input_max[saturated]),
-        on_commands=np.count_nonzero(table[:, :n], axis=1) == 0,
+        B=dynamics[:, size:-1],
+        forcing=np.hstack([loads, dynamics[:, -1:]]),
+        cost=cost[cost.any(axis=1)],
+        effort=R + R_change,
+        rows=build_rows(problem, actuators, named, past),
+        signals=named,
+        # A sensor is read before the new command is issued, so through D it sees the last one.
+        sensing=signals(1)[problem.sensors.signal][:, [*range(size), -1]],
+        rest=np.concatenate([problem.rest_state, *[held] * (memory + 1)]),
+        constants=np.zeros((0, size)),
+        tracked=np.eye(size),
+    )
+
+
+def without_idle_modes(model: Model, W: Array) -> Model:
+    """The same model, less the poles at 1 that no gain could or need move.
+
+    A constant that no input reaches, such as gravity, becomes a load. An integrator that neither
+    the cost nor a bound looks at is left to run. ``W`` is the covariance of the plant's noise.
+    """
+    size, A = model.size, model.A
+    cared_for = np.vstack([model.cost, model.rows.matrix])[:, :size]
+    constants = unseen(A.T, model.B.T, 1.0).T
+    constants[np.abs(constants) < 1e-12 * np.abs(constants).max(initial=0.0)] = 0.0
+    directions = np.linalg.pinv(constants)
+    plant = constants[:, : model.n]
+    wanders = np.diag(plant @ W @ plant.T) > 1e-12 * (plant**2 @ np.diag(W))
+    # One that wanders and is also weighed or bounded is a fault of the model, and stays one.
+    if wanders.any() and (cared_for @ directions).any():
+        constants, directions = constants[:0], directions[:, :0]
+    forcing = np.hstack([model.forcing[:, :-1], A @ directions, model.forcing[:, -1:]])
+    A = A - A @ directions @ constants
+    tracked = without_unseen_integrators(A, cared_for)
+    return replace(
+        model,
+        A=tracked @ A,
+        B=tracked @ model.B,
+        forcing=tracked @ forcing,
+        constants=constants,
+        tracked=tracked,
     )

@@ -1,103 +1,198 @@
-"""A plan and its cost as linear maps of one vector.
+"""A plan and its cost as linear maps of the situation and of one decision vector ``y``.
 
-The nominal input is ``ū_l = K x̄_l + θ + δ_l``. Condensing around the feedback keeps the powers of
-an unstable ``A`` out of the matrices. A QR factorisation then changes the decision (``δ``, and
-``θ`` if it is free) to a vector ``y`` in which the cost is ``weight |y|² + |residual · p|²``. So
-``y = 0`` is the unconstrained optimum, and a tick looks for the feasible point nearest the origin.
+A Riccati recursion gives each stage its optimal gain, and ``y`` is how far the plan departs from
+those, and from the best steady state if that is free. Then the cost is
+``weight |y|² + |residual|²``: ``y = 0`` is the unconstrained optimum, and a tick looks for the
+feasible point nearest the origin. The powers of an unstable ``A`` never appear.
 
-A plan is the vector ``(y, p)``. The parameter ``p`` is (nominal state, measured state, θ*, 1).
+Time and memory grow in proportion to the horizon. Stages are rolled out a few at a time.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.situation import Layout
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import root, triangular
+from drsmpc_ros.numerics.linalg import powers, root, triangular
 
-# The price of a steady state away from the target, as a multiple of x'Sx + u'Ru.
+# The price of a steady state away from the target, as a multiple of x'Sx + v'Rv.
 OFFSET_WEIGHT = 100.0
+# A run of stages is rolled out by one matrix of about this many entries.
+_RUN_ENTRIES = 20_000
+
+
+class Trajectory(NamedTuple):
+    """The nominal ``points`` ``(x, v)`` of each stage and of the end, and the steady state chosen.
+
+    ``distance`` is the last state's from that steady state.
+    """
+
+    points: Array
+    theta: Array
+    distance: Array
+    residual: Array
 
 
 class Prediction:
-    """The maps of a plan ``(y, p)`` over ``horizon`` stages.
+    """Over ``horizon`` stages of one tick, and then a ``tail`` of stages that last longer.
 
-    ``states``, ``inputs`` and ``theta`` give the nominal trajectory; ``stage_rows`` and
-    ``terminal_point`` what is constrained, the first in each row's unit; ``head`` the command and
-    the next nominal state. With ``indirect``, the cost is taken from the measured state on.
+    The methods take one situation or a table of them. ``carried`` starts the plan at the nominal
+    state, not at the estimate. ``offsets``, if any, is a preview: a path of the model, by stage, to
+    follow on top of the steady state.
     """
 
-    def __init__(self, design: Design, horizon: int, *, free: bool, indirect: bool = False) -> None:
-        self.design, self.horizon, self.free = design, horizon, free
-        loop, steady = design.loop, design.steady
-        model = loop.model
-        n, m = model.B.shape
-        self.size = size = (horizon + free) * m
-        self.nominal = slice(size, size + n)
-        self.measured = slice(size + n, size + 2 * n)
-        self.target = slice(size + 2 * n, -1)
-
-        # First every map is one of (δ, θ, p), built from rows of the identity.
-        pick = np.eye(size + 2 * n + m + 1)
-        theta = pick[size - m : size] if free else pick[self.target]
-        moves = theta + pick[: horizon * m].reshape(horizon, m, -1)
-        point = np.vstack([theta, pick[-1]])
-        x_s, u_s = steady.state @ point, steady.input @ point
-
-        def roll_out(start: Array) -> tuple[Array, Array]:
-            states = [start]
-            for move in moves:
-                states.append(
-                    loop.A_K @ states[-1] + model.B @ move + np.outer(model.drift, pick[-1])
-                )
-            return np.array(states), loop.K @ states[:-1] + moves
-
-        states, inputs = roll_out(pick[self.nominal])
-        priced_states, priced_inputs = (
-            roll_out(pick[self.measured]) if indirect else (states, inputs)
+    def __init__(
+        self, design: Design, horizon: int, tail: Sequence[int] = (), *, free: bool
+    ) -> None:
+        model, feedback, equilibria = design.model, design.feedback, design.equilibria
+        self.layout, self.horizon, self.lengths = (
+            Layout.of(design),
+            horizon,
+            [1] * horizon + [*tail],
         )
-        triangle = triangular(
-            np.vstack(
-                [
-                    *root(model.Q) @ (priced_states[:-1] - x_s),
-                    *root(model.R) @ (priced_inputs - u_s),
-                    root(loop.S) @ (priced_states[-1] - x_s),
-                    np.sqrt(OFFSET_WEIGHT) * steady.distance[:, :m] @ (theta - pick[self.target]),
-                ]
-            )
-        )
-        self.residual = triangle[size:, size:]
-        rows = (model.on_state @ states[:-1] + model.on_input @ inputs) / design.tube.unit[:, None]
-        rows = rows.reshape(-1, len(pick))
-
-        # Then (δ, θ) gives way to y, scaled so that |y| = 1 moves the touchiest row by one unit.
-        inverse = solve_triangular(triangle[:size, :size], np.eye(size))
-        scale = np.linalg.norm(rows[:, :size] @ inverse, axis=1).max(initial=0.0) or 1.0
+        self.indirect = design.problem.controller.initialization == "indirect"
+        self._n, self._m = n, m = model.B.shape
+        self._K, self._A_K, self._steady = feedback.K, feedback.A_K, equilibria.point
+        # |y| = 1 moves the touchiest row by about one of its units.
+        scale = (feedback.row_reach / design.tube.unit).max(initial=0.0) or 1.0
         self.weight = float(scale**-2)
-        self._to_y = scale * triangle[:size]
-        decision = np.hstack([inverse / scale, -inverse @ triangle[:size, size:]])
 
-        def of_plan(table: Array) -> Array:
-            changed = table[..., :size] @ decision
-            changed[..., size:] += table[..., size:]
-            return changed
+        stages = {
+            length: _held(model.A, model.B, model.cost, length) for length in set(self.lengths)
+        }
+        to_go, solved = root(feedback.S), []
+        for length in reversed(self.lengths):
+            step, cost = stages[length]
+            factor, gain, to_go = _eliminate(np.roll(np.vstack([cost, to_go @ step]), m, axis=1), m)
+            solved.append((scale * factor, gain, step))
+        self._factors, self._gains, steps = map(np.array, zip(*solved[::-1], strict=True))
 
-        self.states, self.inputs, self.theta = of_plan(states), of_plan(inputs), of_plan(theta)
-        self.stage_rows = of_plan(rows)
-        self.terminal_point = of_plan(np.vstack([states[-1] - x_s, theta]))
-        self.head = of_plan(np.vstack([loop.K @ pick[self.measured] + moves[0], states[1]]))
+        self._chosen = m * free
+        self.size = self._chosen + m * len(steps)
+        self._residual, self._theta = to_go, np.zeros((m, n + self._chosen))
+        if free:
+            offset = np.pad(np.sqrt(OFFSET_WEIGHT) * equilibria.distance[:, :m], ((0, 0), (0, n)))
+            rest = to_go @ np.hstack([-equilibria.point[:n, :m], np.eye(n)])
+            factor, gain, self._residual = _eliminate(np.vstack([offset, rest]), m)
+            self._theta = np.hstack([gain, np.linalg.inv(scale * factor)])
 
-    def blank(self) -> Array:
-        """A plan to fill in."""
-        return np.eye(1, self.head.shape[1], self.head.shape[1] - 1)[0]
-
-    def moves(self, plan: Array) -> Array:
-        """``ū_l − K x̄_l`` by stage."""
-        return self.inputs @ plan - (self.states[:-1] @ plan) @ self.design.loop.K.T
-
-    def assign(self, plan: Array, moves: Array, theta: Array) -> None:
-        """Set the ``y`` of a plan to these moves and, if it is free, this steady state."""
-        decision = [moves - theta, theta] if self.free else [moves - plan[self.target]]
-        plan[: self.size] = self._to_y @ np.concatenate(
-            [*map(np.ravel, decision), plan[self.size :]]
+        self._run = run = max(
+            1, int(np.sqrt(_RUN_ENTRIES / (m * (n + m)) + (n / m / 2) ** 2) - n / m / 2)
         )
+        self._runs = [
+            _roll_out(*(part[first : first + run] for part in (self._factors, self._gains, steps)))
+            for first in range(0, len(steps), run)
+        ]
+
+    def trajectory(
+        self, situation: Array, y: Array, offsets: Array | None, carried: bool
+    ) -> Trajectory:
+        n, m, layout = self._n, self._m, self.layout
+        gap, error = self._gap(situation, offsets, carried)
+        shift = np.concatenate([gap, y[..., : self._chosen]], axis=-1) @ self._theta.T
+        state, parts = gap - shift @ self._steady[:n, :m].T, []
+        for first, run in zip(
+            range(self._chosen, self.size, self._run * m), self._runs, strict=True
+        ):
+            rolled = np.concatenate([state, y[..., first : first + self._run * m]], axis=-1) @ run
+            parts.append(rolled[..., :-n])
+            state = rolled[..., -n:]
+        flat = np.concatenate([*parts, state, state @ self._K.T], axis=-1)
+        points = flat.reshape(*flat.shape[:-1], -1, n + m)
+        if offsets is not None:
+            points[..., : len(offsets), :] += offsets
+        if error is not None:
+            points[..., : self.horizon + 1, :] -= error
+        steady = situation[..., layout.aim] @ self._steady.T + shift @ self._steady[:, :m].T
+        theta = situation[..., layout.theta] + shift
+        return Trajectory(
+            points + steady[..., None, :], theta, points[..., -1, :n], gap @ self._residual.T
+        )
+
+    def head(self, situation: Array, points: Array) -> Array:
+        """The next nominal state, and the command: the plan's, and the feedback on the error."""
+        n = self._n
+        error = situation[..., self.layout.estimate] - points[..., 0, :n]
+        return np.concatenate([points[..., 1, :n], points[..., 0, n:] + error @ self._K.T], axis=-1)
+
+    def gradients(self, stages: np.ndarray, rows: Array, on_theta: Array) -> Array:
+        """By ``y``, of each of ``rows`` on its stage's distance from the steady state.
+
+        ``on_theta`` is what each adds directly for the steady state. ``stages`` must not fall.
+        """
+        n, m, run = self._n, self._m, self._run
+        result = np.zeros((len(stages), self.size))
+        back = rows[:, :n] * (stages == len(self.lengths))[:, None]
+        for index in range(min(stages[-1] // run, len(self._runs) - 1), -1, -1):
+            matrix, ends = (
+                self._runs[index],
+                [index * run, min((index + 1) * run, len(self.lengths))],
+            )
+            first, last = np.searchsorted(stages, ends)
+            slope = back[first:] @ matrix[:, -n:].T
+            by_stage = matrix[:, :-n].reshape(len(matrix), -1, n + m)
+            own = by_stage[:, stages[first:last] - ends[0]]
+            slope[: last - first] += np.einsum("irj,rj->ri", own, rows[first:last])
+            back[first:] = slope[:, :n]
+            result[first:, self._chosen + m * ends[0] : self._chosen + m * ends[1]] = slope[:, n:]
+        result[:, : self._chosen] = (on_theta - back @ self._steady[:n, :m]) @ self._theta[:, n:]
+        return result
+
+    def decision(
+        self, situation: Array, points: Array, theta: Array, offsets: Array | None, carried: bool
+    ) -> Array:
+        """The ``y`` whose plan has these points, one for each stage, and this steady state."""
+        n, m, layout = self._n, self._m, self.layout
+        gap, error = self._gap(situation, offsets, carried)
+        shift = (theta - situation[layout.theta]) * bool(self._chosen)
+        away = points - self._steady @ situation[layout.aim] - self._steady[:, :m] @ shift
+        away += (0 if error is None else error[:-1]) - (0 if offsets is None else offsets[:-1])
+        moves = away[:, n:] - np.einsum("lij,lj->li", self._gains, away[:, :n])
+        y = np.einsum("lij,lj->li", self._factors, moves).ravel()
+        if not self._chosen:
+            return y
+        return np.append(np.linalg.solve(self._theta[:, n:], shift - self._theta[:, :n] @ gap), y)
+
+    def _gap(
+        self, situation: Array, offsets: Array | None, carried: bool
+    ) -> tuple[Array, Array | None]:
+        """From the target to where the cost starts, and by stage from the plan to what is priced.
+
+        The indirect cost starts at the estimate, even where the plan does not.
+        """
+        n, layout, error = self._n, self.layout, None
+        start = situation[..., layout.nominal if carried and not self.indirect else layout.estimate]
+        if carried and self.indirect:
+            error = powers(self._A_K, start - situation[..., layout.nominal], self.horizon + 1)
+            error = np.concatenate([error, error @ self._K.T], axis=-1)
+        gap = start - situation[..., layout.aim] @ self._steady[:n].T
+        return gap if offsets is None else gap - offsets[0, :n], error
+
+
+def _held(A: Array, B: Array, cost: Array, length: int) -> tuple[Array, Array]:
+    """The next state and the root of the cost, as maps of a point whose input is held so long."""
+    n, m = B.shape
+    moved = powers(np.block([[A, B], [np.zeros((m, n)), np.eye(m)]]), np.eye(n + m), length + 1)
+    return moved[:, -1, :n].T, triangular((moved[:, :-1] @ cost.T).reshape(n + m, -1).T)
+
+
+def _eliminate(M: Array, m: int) -> tuple[Array, Array, Array]:
+    """``|M (a, b)|² = |factor (a − gain b)|² + |rest b|²``, where ``a`` has ``m`` entries."""
+    T = triangular(M)
+    return T[:m, :m], -solve_triangular(T[:m, :m], T[:m, m:], check_finite=False), T[m:, m:]
+
+
+def _roll_out(factors: Array, gains: Array, steps: Array) -> Array:
+    """Maps the state and the ``y`` of some stages to their points and the state after them."""
+    count, m, n = gains.shape
+    pick = np.eye(n + count * m)
+    state, points = pick[:n], []
+    for stage, inverse in enumerate(np.linalg.inv(factors)):
+        move = inverse @ pick[n + stage * m : n + (stage + 1) * m]
+        points.append(np.vstack([state, gains[stage] @ state + move]))
+        state = steps[stage] @ points[-1]
+    return np.vstack([*points, state]).T.copy()

@@ -1,119 +1,80 @@
-"""The plant under its feedback gain: what follows from ``K`` before any bound is looked at."""
+"""The plant under a feedback gain: what follows from ``K`` before any bound is looked at."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from drsmpc_ros.design.augmentation import Model, augment
-from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.design.augmentation import Model
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import balance, lyapunov, quadratic
-from drsmpc_ros.problem.problem import Problem
-
-# A pole this close to the unit circle cannot be told from one on it.
-_MARGINAL = 1 - 1e-7
+from drsmpc_ros.numerics.linalg import lyapunov, quadratic
+from drsmpc_ros.numerics.modes import MARGINAL, radius
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
-    """The loop ``u = K x + v``, in the coordinates of ``model``.
+class Feedback:
+    """The loop ``v = K x + θ``, in the coordinates of a `Model`.
 
-    ``K`` applies the plant's ``gain`` to the state predicted for when the command will act.
-    ``S`` is the terminal weight. ``rows`` holds ``g = a + K'c`` for each row of the model, and
-    ``std`` its deviation once the noise has built up fully. ``reach`` is the Gramian of the states
-    that a ``v`` of unit cost leads to: a yardstick for states that nothing else gives a size.
+    ``S`` is the cost of following it for ever, and ``rows`` holds ``g = a + K'c`` for each row.
+    ``reach`` is the Gramian of the states that a ``θ`` of unit cost leads to, and ``row_reach``
+    roughly how far that moves each row: yardsticks for what nothing else gives a size.
     """
 
-    problem: Problem
-    model: Model
-    gain: Array
     K: Array
     A_K: Array
     S: Array
-    covariance: Array
     rows: Array
-    std: Array
     reach: Array
+    row_reach: Array
 
     @property
-    def cost_bound(self) -> float:
-        """``tr(S W)``, the paper's bound on the long-run stage cost."""
-        return float(np.trace(self.S @ self.model.W))
+    def state_reach(self) -> Array:
+        return np.sqrt(np.abs(np.diag(self.reach)))
 
     @property
-    def row_reach(self) -> Array:
-        """Roughly how far a ``v`` of unit cost can move each row."""
-        direct = quadratic(self.model.on_input, np.linalg.inv(self.model.R))
-        return np.sqrt(quadratic(self.rows, self.reach) + direct)
+    def metric(self) -> Array:
+        """``S``, with a little weight on every state so that none is beyond a reference's say."""
+        reach = np.diag(self.reach)
+        return self.S + 1e-6 * np.diag(1 / np.where(reach > 0, reach, np.inf))
 
 
-def close_loop(problem: Problem) -> Loop:
-    model = augment(problem)
-    gain = _gain(problem)
-    K = gain @ _predictor(problem, model)
-    A_K = model.A + model.B @ K
-    S = lyapunov(A_K.T, model.Q + K.T @ model.R @ K)
-    covariance = lyapunov(A_K, model.W)
-    rows = model.on_state + model.on_input @ K
-    effort = model.B @ np.linalg.solve(model.R + model.B.T @ S @ model.B, model.B.T)
-    std = np.sqrt(quadratic(rows, covariance))
-    return Loop(problem, model, gain, K, A_K, S, covariance, rows, std, lyapunov(A_K, effort))
-
-
-def _predictor(problem: Problem, model: Model) -> Array:
-    """Maps the model's state to the plant's at the time the next command acts."""
-    return np.linalg.matrix_power(model.A, problem.input_delay)[: problem.n]
-
-
-def _gain(problem: Problem) -> Array:
-    A, B = problem.A, problem.B
-    K = _lqr(problem) if problem.gain is None else problem.gain
-    radius = np.inf if K is None else np.abs(np.linalg.eigvals(A + B @ K)).max()
-    if K is not None and radius < _MARGINAL:
-        return K
-    if (stuck := _unreachable_mode(A, B)) is not None:
-        raise ProblemError(
-            "model",
-            f"is not stabilisable: no input reaches the mode with a pole of size {abs(stuck):.4g}. "
-            "Check A, B and model.discretization.",
-            problem.source,
-        )
-    if K is None or problem.gain is None:
-        raise ProblemError(
-            "cost.Q",
-            "gives no stabilising LQR gain: an undamped mode, such as an integrator, has no "
-            "weight. Weigh the states of that mode, or give a gain.",
-            problem.source,
-        )
-    flipped = np.abs(np.linalg.eigvals(A - B @ K)).max() < _MARGINAL
-    cure = "The law is u = K x, so flip its sign." if flipped else "Leave it out to get LQR."
-    raise ProblemError(
-        "gain", f"is unstable: A + B K has a pole of size {radius:.4g}. {cure}", problem.source
+def close_loop(model: Model, K: Array) -> Feedback:
+    A_K, point = model.A + model.B @ K, np.vstack([np.eye(model.size), K])
+    cost, rows = model.cost @ point, model.rows.matrix @ point
+    S = lyapunov(A_K.T, cost.T @ cost)
+    reach = lyapunov(
+        A_K, model.B @ np.linalg.solve(model.effort + model.B.T @ S @ model.B, model.B.T)
     )
+    direct = quadratic(model.rows.matrix[:, model.size :], np.linalg.inv(model.effort))
+    return Feedback(K, A_K, S, rows, reach, np.sqrt(quadratic(rows, reach) + direct))
 
 
-def _lqr(problem: Problem) -> Array | None:
-    # Inputs are rescaled to unit weight, since SciPy balances the states only.
-    unit = 1 / np.sqrt(np.diag(problem.R))
-    A, B, R = problem.A, problem.B * unit, problem.R * np.outer(unit, unit)
-    try:
-        with np.errstate(all="ignore"):
-            P = solve_discrete_are(A, B, problem.Q, R)
-            K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-    except (np.linalg.LinAlgError, ValueError):
-        return None
-    return unit[:, None] * K if np.isfinite(K).all() else None
+def lqr(model: Model, cost: Array | None = None, used: np.ndarray | None = None) -> Array | None:
+    """The optimal gain, if it stabilises. It may be for another ``cost``, or fewer inputs."""
+    size, m = model.B.shape
+    cost = model.cost if cost is None else cost
+    used = np.ones(m, dtype=bool) if used is None else used
+    K = np.zeros((m, size))
+    if used.any():
+        # Inputs are rescaled to unit weight, since SciPy balances the states only.
+        unit = 1 / np.linalg.norm(cost[:, size:][:, used], axis=0)
+        on_state, on_input = cost[:, :size], cost[:, size:][:, used] * unit
+        A, B = model.A, model.B[:, used] * unit
+        R, cross = on_input.T @ on_input, on_state.T @ on_input
+        try:
+            with np.errstate(all="ignore"):
+                P = solve_discrete_are(A, B, on_state.T @ on_state, R, s=cross)
+                K[used] = -unit[:, None] * np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + cross.T)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+    return K if stabilises(model, K) else None
 
 
-def _unreachable_mode(A: Array, B: Array) -> complex | None:
-    """A pole on or outside the unit circle that fails the Hautus test."""
-    A, scale = balance(A)
-    B = B / scale[:, None]
-    B = B / np.maximum(np.abs(B).max(axis=0), np.finfo(float).tiny)
-    for pole in np.linalg.eigvals(A):
-        if abs(pole) >= _MARGINAL:
-            pencil = np.hstack([A - pole * np.eye(len(A)), B])
-            if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-7 * abs(pole):
-                return complex(pole)
-    return None
+def stabilises(model: Model, K: Array) -> bool:
+    return bool(np.isfinite(K).all()) and radius(model.A + model.B @ K) < MARGINAL
+
+
+def with_effort(model: Model, extra: Array) -> Array:
+    """The model's cost, and ``extra`` times each input's own weight on top."""
+    weight = np.diag(np.sqrt(extra * np.diag(model.effort)))
+    return np.vstack([model.cost, np.pad(weight, ((0, 0), (model.size, 0)))])

@@ -1,67 +1,106 @@
-"""The QP of one strategy: least ``|y|²`` with every row inside the bounds of its age."""
+"""The QP of one strategy: least ``|y|²`` with every row inside its limits."""
 
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.condensing import Prediction
+from drsmpc_ros.design.limits import Limits
+from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.polyhedron import Polyhedron
 
-# How far, in its own unit, a row may be broken by a plan that no solver has the last word on.
-TOLERANCE = 1e-6
+
+class Response(NamedTuple):
+    """The ``values`` of all rows, the ``residual`` of the cost, and `Prediction.head`."""
+
+    values: Array
+    residual: Array
+    head: Array
 
 
 class Qp:
-    """``lower ≤ rows · (y, p) ≤ upper``, with ``lower, upper = bounds(age)``.
+    """Its rows are the model's at each stage, each in its own unit, and then the ``region``'s.
 
-    The first ``movable`` rows have unit length in ``y`` and go to the solver. The decision has no
-    hold on the others, such as a state at stage 0, so they are only tested.
+    Breaking a row by its ``softness`` costs as much as ``|y| = 1``; at 0 it is hard. With
+    ``bare_inputs``, the bounds on the commands are not tightened.
     """
 
-    def __init__(self, design: Design, horizon: int) -> None:
-        loop, tube, terminal = design.loop, design.tube, design.terminal
-        indirect = loop.problem.controller.initialization == "indirect"
-        self.design = design
-        self.prediction = prediction = Prediction(
-            design, horizon, free=terminal.free, indirect=indirect
-        )
-        # The last row, 0 ≤ 0 ≤ 0, spares each tick the case of an empty array.
-        rows = np.vstack(
-            [
-                prediction.stage_rows,
-                terminal.region.rows @ prediction.terminal_point,
-                np.zeros(prediction.head.shape[1]),
-            ]
-        )
-        norm = np.linalg.norm(rows[:, : prediction.size], axis=1)
-        fixed = norm < 1e-9
-        self.movable = int((~fixed).sum())
-        self._order = np.argsort(fixed, kind="stable")
-        self._scale = (1 / np.where(fixed, 1.0, norm))[self._order]
-        self._slack = np.where(fixed, TOLERANCE, 0.0)[self._order]
-        self.rows = rows[self._order] * self._scale[:, None]
-        self._tables = [
-            (tube.lower / tube.unit, np.append(terminal.region.lower, 0.0)),
-            (tube.upper / tube.unit, np.append(terminal.region.upper, 0.0)),
-        ]
-        self.bounds = lru_cache(maxsize=128)(self._bounds)
+    def __init__(
+        self,
+        design: Design,
+        prediction: Prediction,
+        region: Polyhedron,
+        softness: Array | float = 0.0,
+        *,
+        bare_inputs: bool = False,
+    ) -> None:
+        self.prediction, self.region, self._tube = prediction, region, design.tube
+        self._rows, self.bare_inputs = design.model.rows, bare_inputs
+        self._on_theta = design.equilibria.rows[:, : len(design.feedback.K)]
+        # A stage that lasts for several ticks may change the input by that many steps.
+        before = np.array([1, *prediction.lengths[:-1]])[:, None]
+        self._scale = 1 / (self._tube.unit * np.where(self._rows.on_change, before, 1))
+        self.softness = np.append(softness + 0 * self._scale, np.zeros(len(region)))
 
-        # The paper's trace terms telescope to tr(S Σ_age) + N tr(S W). The indirect cost is
-        # conditioned on the measurement, so its age is always 0.
-        spread = 0 * tube.spread_cost if indirect else tube.spread_cost
-        self.noise_cost: list[float] = (spread + horizon * loop.cost_bound).tolist()
+    @classmethod
+    def whole(cls, design: Design, horizon: int) -> "Qp":
+        """The paper's problem: hard rows, and the terminal set."""
+        terminal = design.terminal
+        return cls(design, Prediction(design, horizon, free=terminal.free), terminal.region)
 
-    def admits(self, plan: Array, age: int) -> bool:
+    def __len__(self) -> int:
+        return len(self.softness)
+
+    def respond(self, situation: Array, y: Array, offsets: Array | None, carried: bool) -> Response:
+        prediction = self.prediction
+        points, theta, distance, residual = prediction.trajectory(situation, y, offsets, carried)
+        stages = points[..., :-1, :] @ self._rows.matrix.T * self._scale
+        end = np.concatenate(
+            [distance, theta, situation[..., prediction.layout.given][..., :-1]], -1
+        )
+        values = [stages.reshape(*y.shape[:-1], self._scale.size), end @ self.region.rows.T]
+        return Response(np.concatenate(values, -1), residual, prediction.head(situation, points))
+
+    def bounds(self, limits: Limits) -> tuple[Array, Array]:
+        sides, tail = [], len(self._scale) - len(limits.lower)
+        for table, settled, bare, last in zip(
+            (limits.lower, limits.upper),
+            self._tube.bounds,
+            (self._rows.lower, self._rows.upper),
+            (self.region.lower, self.region.upper),
+            strict=True,
+        ):
+            if tail:
+                table = np.vstack([table, np.tile(settled, (tail, 1))])
+            if self.bare_inputs:
+                table = np.where(self._rows.on_plant, table, bare)
+            sides.append(np.concatenate([(table / self._tube.unit).ravel(), last]))
+        return sides[0], sides[1]
+
+    def gradients(self, indices: np.ndarray) -> Array:
+        """Of these rows, given in rising order, by ``y``."""
+        count, width, m = self._scale.size, self._rows.matrix.shape[1], self._on_theta.shape[1]
+        stages, which = np.divmod(indices[indices < count], max(len(self._rows), 1))
+        scale, last = (
+            self._scale[stages, which, None],
+            self.region.rows[indices[indices >= count] - count],
+        )
+        return self.prediction.gradients(
+            np.append(stages, np.full(len(last), len(self._scale))),
+            np.vstack([self._rows.matrix[which] * scale, last[:, :width]]),
+            np.vstack([self._on_theta[which] * scale, last[:, width - m : width]]),
+        )
+
+    def a_tick_later(self, indices: np.ndarray) -> np.ndarray:
+        """The rows that stand for the same times at the next tick; negative once these are past."""
+        count = len(self._rows)
+        return np.where(indices < count * self.prediction.horizon, indices - count, indices)
+
+    def admits(self, values: Array, limits: Limits) -> bool:
         """Whether a plan meets every row to within the tolerance."""
-        lower, upper = self.bounds(age)
-        values = self.rows @ plan
-        return bool((np.maximum(lower - values, values - upper) <= TOLERANCE * self._scale).all())
-
-    def _bounds(self, age: int) -> tuple[Array, Array]:
-        ages = self.design.tube.ages(age, self.prediction.horizon)
-        lower, upper = (
-            np.concatenate((stages.take(ages, axis=0).ravel(), last))[self._order] * self._scale
-            for stages, last in self._tables
+        lower, upper = self.bounds(limits)
+        return not limits.void and bool(
+            (np.maximum(lower - values, values - upper) <= TOLERANCE).all()
         )
-        return lower - self._slack, upper + self._slack

@@ -1,114 +1,127 @@
-"""The tightened bounds by age: the ticks since the nominal state was last a measurement."""
+"""The spread of the plant around a plan, and the bounds that it leaves for the plan.
 
-import math
+Row ``a'x + c'v`` has the variance ``g'Σg + a'Pa``. ``Σ`` is the covariance of the estimate around
+the plan, which grows with the plan's *age*, and ``P`` that of the plant around the estimate.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from drsmpc_ros.design.feedback import Loop
-from drsmpc_ros.design.tightening import TIGHTENINGS, Tightening
-from drsmpc_ros.errors import EmptySetError
+from drsmpc_ros.design.augmentation import Model
+from drsmpc_ros.design.feedback import Feedback
+from drsmpc_ros.design.observer import Belief
+from drsmpc_ros.design.rows import Rows
+from drsmpc_ros.design.tightening import Tightening
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import quadratic, root
-from drsmpc_ros.problem.constraint import Constraint
+from drsmpc_ros.numerics.linalg import lyapunov, positive, powers, quadratic, root
 
+# How far, in its own unit, a row may be broken by a plan that no solver has the last word on.
+TOLERANCE = 1e-6
 # A loop that has not settled by this age gets the limit covariance from there on, which is safe.
-_MAX_AGE = 20_000
+_MAX_AGE, _AGES_AT_ONCE = 20_000, 64
+# The room for the feedback takes at most this share of the way from a hard limit to the middle.
+_MOST_ROOM = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Tube:
-    """Tables with one line per age. The last line belongs to ``Σ_∞`` and serves all later ages.
+    """The tube once the filter has settled and the noise has built up: ``Σ`` is ``covariance``.
 
-    ``std``, ``lower`` and ``upper`` have a column per row of the model. ``spread_cost`` is
-    ``tr(S Σ_age)``. ``unit`` is each row's own size, which all tolerances are relative to.
+    ``variance`` and ``blur`` are ``g'Σg`` and ``a'Pa`` by row. ``widen`` multiplies the former.
+    ``unit`` is each row's own size, which all tolerances are relative to.
     """
 
-    std: Array
-    lower: Array
-    upper: Array
-    spread_cost: Array
+    rows: Rows
+    rule: Tightening
+    feedback: Feedback
+    kick: Array
+    covariance: Array
+    variance: Array
+    blur: Array
+    widen: Array
     unit: Array
 
+    @cached_property
+    def std(self) -> Array:
+        return np.sqrt(self.widen * self.variance + self.blur)
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        back_off = self.back_off(self.std)
+        return self.rows.lower + back_off, self.rows.upper - back_off
+
+    @cached_property
+    def largest_std(self) -> Array:
+        """The deviation at which each band becomes empty. That of a hard limit never does."""
+        return self._widths * self.rule.largest_ratio(np.where(self.rows.hard, 0.5, self.rows.risk))
+
     @property
-    def settled_age(self) -> int:
-        return len(self.std) - 1
+    def tick_cost(self) -> float:
+        """``tr(S W)``, the paper's bound on the long-run stage cost."""
+        return float(np.vdot(self.feedback.S, self.kick))
 
-    def ages(self, first: int, count: int) -> np.ndarray:
-        """The lines for ``count`` stages, the first of which has age ``first``."""
-        return np.minimum(np.arange(first, first + count), self.settled_age)
+    def back_off(self, std: Array) -> Array:
+        return np.minimum(self.rule.back_off(std, self._widths, self.rows.risk), self._most)
+
+    @cached_property
+    def by_age(self) -> tuple[Array, Array]:
+        """``g'Σg`` by age and row, and ``tr(S Σ)`` by age. The last line serves all later ages."""
+        count, A_K = len(self.rows), self.feedback.A_K
+        rows = np.vstack([self.feedback.rows, root(self.feedback.S)])
+        limit = quadratic(rows, self.covariance)
+        slack = 1e-10 * (np.abs(rows) @ np.sqrt(np.abs(np.diag(self.covariance)))) ** 2
+        kicks, table = root(self.kick), [np.zeros((1, len(rows)))]
+        while len(table) * _AGES_AT_ONCE < _MAX_AGE and (table[-1][-1] < limit - slack).any():
+            response = powers(A_K, kicks, _AGES_AT_ONCE)
+            table.append(table[-1][-1] + ((response @ rows.T) ** 2).sum(axis=0).cumsum(axis=0))
+            kicks = response[:, -1] @ A_K.T
+        lines = np.vstack(table)
+        lines = lines[: 1 + np.count_nonzero((lines < limit - slack).any(axis=1))]
+        lines = np.vstack([lines, np.maximum(lines[-1], limit)])
+        return lines[:, :count], lines[:, count:].sum(axis=1)
+
+    @cached_property
+    def _widths(self) -> Array:
+        return np.where(self.rows.hard, np.inf, self.rows.half_width)
+
+    @cached_property
+    def _most(self) -> Array:
+        return np.where(self.rows.hard, _MOST_ROOM * self.rows.half_width, np.inf)
 
 
-def build_tube(loop: Loop) -> Tube:
-    problem, model = loop.problem, loop.model
-    rule = TIGHTENINGS[problem.controller.tightening]
-    load = noise_load(loop)
-    if (load >= 1).any():
-        worst, *others = (i for i in np.argsort(-load) if load[i] >= 1)
-        cause = _explain_empty(problem.constraints[worst], float(loop.std[worst]), rule)
-        if others:
-            cause += f" Also too narrow: {', '.join(problem.constraints[i].name for i in others)}."
-        raise EmptySetError(problem.constraints[worst].place, cause, problem.source)
-    std, spread_cost = _spread_by_age(loop)
-    back_off = np.zeros_like(std)
-    for i, constraint in enumerate(problem.constraints):
-        back_off[:, i] = rule.back_off(std[:, i], constraint.half_width, constraint.risk)
-    return Tube(std, model.lower + back_off, model.upper - back_off, spread_cost, row_units(loop))
+def build_tube(
+    model: Model,
+    feedback: Feedback,
+    cycle: Sequence[Belief],
+    rule: Tightening,
+    widen: Array | None = None,
+) -> Tube:
+    """With slow sensors, each row gets the worst tick of their ``cycle``."""
+    A_K, rows = feedback.A_K, model.rows
+    covariance = np.zeros_like(A_K)
+    for belief in cycle:
+        covariance = A_K @ covariance @ A_K.T + belief.kick
+    covariance = lyapunov(np.linalg.matrix_power(A_K, len(cycle)), covariance)
+    variances = [quadratic(feedback.rows, covariance)]
+    for belief in cycle[:-1]:
+        covariance = A_K @ covariance @ A_K.T + belief.kick
+        variances.append(quadratic(feedback.rows, covariance))
+    blurs = np.array([belief.blur for belief in (cycle[-1], *cycle[:-1])])
+    worst = (variances + blurs).argmax(axis=0), np.arange(len(rows))
+    variance, blur = np.array(variances)[worst], blurs[worst]
+
+    kick = np.mean([belief.kick for belief in cycle], axis=0)
+    covariance = lyapunov(A_K, kick) if len(cycle) > 1 else covariance
+    unit = _units(rows, rows.matrix @ model.rest, np.sqrt(variance + blur), feedback.row_reach)
+    widen = np.ones(len(rows)) if widen is None else widen
+    return Tube(rows, rule, feedback, kick, covariance, variance, blur, widen, unit)
 
 
-def noise_load(loop: Loop) -> Array:
-    """Each constraint's settled deviation, over the deviation at which its band becomes empty."""
-    constraints = loop.problem.constraints
-    rule = TIGHTENINGS[loop.problem.controller.tightening]
-    allowed = [c.half_width * rule.largest_ratio(c.risk) for c in constraints]
-    return loop.std[: len(constraints)] / allowed
-
-
-def row_units(loop: Loop) -> Array:
+def _units(rows: Rows, at_rest: Array, std: Array, reach: Array) -> Array:
     """The half-width of each band, unless it is one-sided or its far bound is out of play."""
-    model = loop.model
-    at_rest = model.row_values(model.rest, loop.problem.rest_input)
-    nearest = np.minimum(np.abs(model.lower - at_rest), np.abs(model.upper - at_rest))
-    unit = np.maximum(nearest, 3 * loop.std)
-    unit = np.where(unit > 1e-9 * loop.row_reach, unit, loop.row_reach)
-    return np.minimum(np.where(unit > 0, unit, 1.0), (model.upper - model.lower) / 2)
-
-
-def _spread_by_age(loop: Loop) -> tuple[Array, Array]:
-    """``√(g' Σ_j g)`` for each row and ``tr(S Σ_j)``, with ``Σ_j = Σ_{k<j} A_K^k W A_K^k'``."""
-    count = len(loop.rows)
-    rows = np.vstack([loop.rows, root(loop.S)])
-    limit = quadratic(rows, loop.covariance)
-    slack = 1e-10 * (np.abs(rows) @ np.sqrt(np.abs(np.diag(loop.covariance)))) ** 2
-    noise = root(loop.model.W).T
-    variance = np.zeros(len(rows))
-    table = [variance]
-    while len(table) < _MAX_AGE and (variance < limit - slack).any():
-        variance = variance + ((rows @ noise) ** 2).sum(axis=1)
-        table.append(variance)
-        noise = loop.A_K @ noise
-    variances = np.array([*table, np.maximum(variance, limit)])
-    return np.sqrt(variances[:, :count]), variances[:, count:].sum(axis=1)
-
-
-def _explain_empty(constraint: Constraint, std: float, rule: Tightening) -> str:
-    half_width = constraint.half_width
-    ratio = rule.largest_ratio(constraint.risk)
-    risk = _round_up(rule.least_risk(std / half_width))
-    cures = [
-        *([f"raise the risk to {risk:g}"] if risk < 1 else []),
-        f"widen the band to ±{_round_up(std / ratio):g}",
-        f"cut the noise's std to below {100 * half_width * ratio / std:.3g} %",
-        "or lower the gain" if constraint.input.any() else "or weigh these states more in cost.Q",
-    ]
-    cure = ", ".join(cures)
-    return (
-        f"noise alone has std {std:.3g}, but a band of ±{half_width:g} at risk "
-        f"{constraint.risk:g} allows {half_width * ratio:.3g}. {cure[0].upper()}{cure[1:]}."
-    )
-
-
-def _round_up(value: float) -> float:
-    """The next number of three digits, so that following the advice is enough."""
-    step = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return (math.floor(value / step + 1e-6) + 1) * step
+    nearest = np.minimum(np.abs(rows.lower - at_rest), np.abs(rows.upper - at_rest))
+    unit = np.maximum(np.where(np.isinf(nearest), 0.0, nearest), 3 * std)
+    return np.minimum(positive(np.where(unit > 1e-9 * reach, unit, reach)), rows.half_width)

@@ -8,7 +8,6 @@ from rclpy.lifecycle import TransitionCallbackReturn
 from std_msgs.msg import String
 
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.design.feedback import close_loop
 from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
@@ -103,7 +102,7 @@ class ControllerNode(SturdyLifecycleNode):
         options = {name: getattr(settings, name) for name in CONTROLLER_OPTIONS}
         self._controller = Controller(problem, **options)
         problem = self._controller.problem
-        self._audit = Audit(close_loop(problem))
+        self._audit = Audit(self._controller.design)
         self._table.locked = True
         self._outputs = Outputs(self, problem.name, settings.command_type, settings.safe_command)
         self._problem_publisher = publisher(self, String, "problem", LATCHED)

@@ -10,7 +10,7 @@ from rclpy.duration import Duration
 from std_msgs.msg import Float64MultiArray
 
 from drsmpc_ros.control.step import Step
-from drsmpc_ros.design.steady_states import Target
+from drsmpc_ros.design.targets import Target
 from drsmpc_ros.msg import Command, Status
 from drsmpc_ros.nodes.topics import publisher, reliable, to_stamp
 from drsmpc_ros.numerics.arrays import Array

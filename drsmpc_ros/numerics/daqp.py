@@ -8,9 +8,16 @@ import numpy as np
 from drsmpc_ros.numerics.arrays import Array
 
 _OPTIMAL, _INFEASIBLE = 1, -1
+_ACTIVE, _LOWER = 1, 3
+
+# ``|y|²`` and ``y``.
+Solution = tuple[float, Array | None]
+UNSOLVED: Solution = inf, None
 
 
 class Daqp:
+    """Least ``|y|²`` with ``lower ≤ M y ≤ upper``. Each solve starts from the last active set."""
+
     def __init__(self, M: Array, **settings: float) -> None:
         count, size = M.shape
         self._inactive = np.zeros(count, dtype=np.intc)
@@ -20,38 +27,48 @@ class Daqp:
             loose = np.ones(count)
             model.setup(np.eye(size), np.zeros(size), np.array(M, order="C"), loose, -loose)
 
-    def solve(self, lower: Array, upper: Array, y: Array) -> float:
-        self._model.update(None, None, None, upper, lower)
-        solution, half_square, flag, _ = self._model.solve()
-        if flag == _OPTIMAL and half_square < inf:
-            y[:] = solution
-            return 2 * half_square
+    def solve(self, lower: Array, upper: Array) -> Solution:
+        # After a refused update, as of crossed bounds, DAQP would solve the problem before it.
+        if self._model.update(None, None, None, upper, lower) >= 0:
+            y, half_square, flag, _ = self._model.solve()
+            if flag == _OPTIMAL and half_square < inf:
+                return 2 * half_square, y
         self.reset()
-        return inf
+        return UNSOLVED
+
+    def expect(self, sides: np.ndarray) -> None:
+        """Start from these active rows: 1 on the upper bound, −1 on the lower, else 0."""
+        sense = np.where(sides < 0, _LOWER, _ACTIVE * sides).astype(np.intc)
+        if self._model.update(sense=sense) < 0:
+            self.reset()
 
     def is_empty(self, lower: Array, upper: Array) -> bool:
         """Whether the bounds are proven infeasible. The solve starts cold."""
-        self._model.update(bupper=upper, blower=lower, sense=self._inactive)
-        return self._model.solve()[2] == _INFEASIBLE
+        flag = self._model.update(bupper=upper, blower=lower, sense=self._inactive)
+        return (flag if flag < 0 else self._model.solve()[2]) == _INFEASIBLE
 
     def reset(self) -> None:
         if len(self._inactive):
             self._model.update(sense=self._inactive)
 
 
-def nearest_point(M: Array, lower: Array, upper: Array) -> Array | None:
-    """One solve, for rows of any length, zero included. None if no solution was found."""
-    y = np.zeros(M.shape[1])
-    norm = np.linalg.norm(M, axis=1)
-    moving = norm > 1e-12 * norm.max(initial=0.0)
-    if (lower[~moving] > 1e-9).any() or (upper[~moving] < -1e-9).any():
-        return None
-    norm = norm[moving]
-    lower, upper = lower[moving] / norm, upper[moving] / norm
-    distance = np.maximum(lower, -upper).max(initial=0.0)
-    if distance <= 0:
-        return y
-    # DAQP's tolerances are absolute, so the problem is posed in units of its most telling length.
-    unit = min(distance, 1 / norm.max())
-    found = Daqp(M[moving] / norm[:, None]).solve(lower / unit, upper / unit, y)
-    return unit * y if found < inf else None
+class NearestPoint:
+    """The same problem for rows of any length. Those of no length are left out."""
+
+    def __init__(self, M: Array) -> None:
+        norm = np.linalg.norm(M, axis=1)
+        self.moving = norm > 1e-12 * norm.max(initial=0.0)
+        self._norm, self._origin = norm[self.moving], np.zeros(M.shape[1])
+        self._shortest = 1 / self._norm.max(initial=1e-300)
+        self._solver = Daqp(M[self.moving] / self._norm[:, None])
+
+    def solve(self, lower: Array, upper: Array) -> Array | None:
+        lower, upper = lower[self.moving] / self._norm, upper[self.moving] / self._norm
+        distance = np.maximum(lower, -upper).max(initial=0.0)
+        if distance <= 0:
+            return self._origin
+        # DAQP's tolerances are absolute, so the problem is posed in its most telling length.
+        unit = min(distance, self._shortest)
+        self._solver.reset()
+        y = self._solver.solve(lower / unit, upper / unit)[1]
+        return None if y is None else unit * y

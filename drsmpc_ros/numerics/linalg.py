@@ -42,3 +42,34 @@ def quadratic(rows: Array, M: Array) -> Array:
 def unit_directions(M: Array) -> Array:
     """``D`` with ``|M D y| ≈ |y|``. A slight weight on ``|D y|`` settles what ``M`` leaves open."""
     return np.linalg.inv(triangular(np.vstack([M, 1e-4 * np.eye(M.shape[1])])))
+
+
+def powers(A: Array, start: Array, count: int) -> Array:
+    """``start, A start, A² start, …`` along a new axis before the last, which holds the vectors."""
+    result, power = start[..., None, :], A
+    while (done := result.shape[-2]) < count:
+        result = np.concatenate([result, result[..., : count - done, :] @ power.T], axis=-2)
+        power = power @ power
+    return result
+
+
+def filtered(A: Array, forcing: Array) -> Array:
+    """``x[k] = A x[k−1] + forcing[k]`` from rest, for stable ``A``, in log₂ steps."""
+    x, power, span = forcing.copy(), A, 1
+    while span < len(x) and power.any():
+        x[span:] += x[:-span] @ power.T
+        power, span = power @ power, 2 * span
+    return x
+
+
+def positive(size: Array) -> Array:
+    """``size`` with 1 in the place of 0, fit to divide by."""
+    return np.where(size > 0, size, 1.0)
+
+
+def semidefinite_inverse(M: Array) -> Array:
+    """A generalised inverse, whose rank is judged at unit diagonal."""
+    scale = positive(np.sqrt(np.abs(M.diagonal())))
+    outer = np.outer(scale, scale)
+    eigenvalues, vectors = np.linalg.eigh(M / outer)
+    return (vectors / np.where(eigenvalues > 1e-11, eigenvalues, np.inf)) @ vectors.T / outer

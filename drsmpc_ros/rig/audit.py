@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
-from drsmpc_ros.design.feedback import Loop
-from drsmpc_ros.design.qp import TOLERANCE
-from drsmpc_ros.design.tube import row_units
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import lyapunov, quadratic
 
@@ -33,36 +32,63 @@ def judge(hits: int, trials: int, risk: float, looks: int = 1) -> str:
 
 
 class Audit:
-    """Its methods take tables with one sample a line; ``past`` is as in `Model`."""
+    """Its methods take tables with one sample a line. ``past`` holds commands, oldest first."""
 
-    def __init__(self, loop: Loop) -> None:
-        self.loop, self.problem = loop, loop.problem
-        model, n, count = loop.model, loop.problem.n, len(loop.problem.constraints)
-        unit = row_units(loop)[:count]
-        self._lower = model.lower[:count] - TOLERANCE * unit
-        self._upper = model.upper[:count] + TOLERANCE * unit
+    def __init__(self, design: Design) -> None:
+        self.design, self.problem = design, design.problem
+        constraints, tube, n = design.problem.constraints, design.tube, design.problem.n
+        count = len(constraints)
+        unit = tube.unit[:count]
+        self._lower = np.array([c.min for c in constraints]) - TOLERANCE * unit
+        self._upper = np.array([c.max for c in constraints]) + TOLERANCE * unit
         # Noise of covariance W gives row g the settled variance tr(P W), with P as below. So
         # r'P r / tr(P W) averages 1 for the declared noise, even where W is singular.
         self._weights = [
-            lyapunov(loop.A_K.T, np.outer(row, row))[:n, :n] / (std**2 + (TOLERANCE * size) ** 2)
-            for row, std, size in zip(loop.rows[:count], loop.std[:count], unit, strict=True)
+            lyapunov(tube.feedback.A_K.T, np.outer(row, row))[:n, :n]
+            / (std**2 + (TOLERANCE * size) ** 2)
+            for row, std, size in zip(
+                tube.feedback.rows[:count], tube.std[:count], unit, strict=True
+            )
         ]
 
-    def values(self, x: Array, past: Array, u: Array) -> Array:
+    def values(self, x: Array, y: Array, past: Array, u: Array) -> Array:
         """The constrained values, samples × constraints."""
-        return self.loop.model.row_values(np.hstack([x, past]), u)[:, : len(self._lower)]
+        problem, commands = self.problem, self._by_lag(past, u)
+        acting = commands[:, problem.delays, np.arange(problem.m)]
+        values = np.zeros((len(x), len(problem.constraints)))
+        for column, c in zip(values.T, problem.constraints, strict=True):
+            inputs = u - commands[:, 1] if c.on_change else acting if c.on_plant else u
+            column[:] = x @ c.state + y @ c.output + inputs @ c.input
+        return values
 
-    def violations(self, x: Array, past: Array, u: Array) -> np.ndarray:
+    def violations(self, x: Array, y: Array, past: Array, u: Array) -> np.ndarray:
         """Samples × constraints. A value that rides its bound to within rounding is inside."""
-        values = self.values(x, past, u)
+        values = self.values(x, y, past, u)
         return (values < self._lower) | (values > self._upper)
+
+    def outputs(self, x: Array, past: Array, u: Array) -> Array:
+        """As the model has them."""
+        problem = self.problem
+        return x @ problem.C.T + self._through(problem.D_lags, past, u) + problem.output_offset
 
     def residuals(self, x: Array, past: Array, u: Array, following: Array) -> Array:
         """What the model and the declared noise mean fail to predict of the next state."""
-        model, problem = self.loop.model, self.loop.problem
-        acting = past[:, : problem.m] if problem.input_delay else u
-        acting = np.clip(acting, problem.input_min, problem.input_max)
-        return following - (x @ problem.A.T + acting @ problem.B.T + model.drift[: problem.n])
+        problem = self.problem
+        constant = (
+            problem.offset + problem.E @ problem.noise_mean + problem.Bd @ problem.rest_disturbance
+        )
+        return following - (x @ problem.A.T + self._through(problem.B_lags, past, u) + constant)
+
+    def _by_lag(self, past: Array, u: Array) -> Array:
+        return np.hstack([past, u]).reshape(
+            len(u), past.shape[1] // self.problem.m + 1, self.problem.m
+        )[:, ::-1]
+
+    def _through(self, lags: Array, past: Array, u: Array) -> Array:
+        commands = self._by_lag(past, u)[:, : len(lags)].clip(
+            self.problem.input_min, self.problem.input_max
+        )
+        return np.einsum("kjm,jnm->kn", commands, lags)
 
     def noise_ratios(self, residuals: Array) -> tuple[Array, np.ndarray]:
         """For each constraint, the deviation that these residuals cause over the one planned for.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drsmpc_ros.control.step import RECOVERY, SHIFTED, Step, measured
+from drsmpc_ros.control.step import RECOVERY, SHIFTED, Step, filter_record
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.rig.audit import Audit, judge
 
@@ -52,9 +52,19 @@ class Health:
         self.counts.update(step.status for step in steps)
         self.counts.update(f"strategy {step.strategy}" for step in steps)
         self.counts.update(ticks=len(steps), saturated=sum(step.saturated for step in steps))
-        table = np.hstack([[measured(step) for step in steps], [step.u for step in steps]])
+        x, planned = np.hsplit(
+            np.array([filter_record(step)[0] for step in steps]), [self._problem.n]
+        )
+        actuators = self._audit.design.actuators
+        past = actuators.share(planned.reshape(len(x), -1, len(actuators.effect))).reshape(
+            len(x), -1
+        )
+        u = np.array([step.u for step in steps])
+        table = np.hstack([x, past, u])
         cuts = [self._problem.n, -self._problem.m]
-        self._violations += self._audit.violations(*np.hsplit(table, cuts)).sum(axis=0)
+        self._violations += self._audit.violations(x, self._audit.outputs(x, past, u), past, u).sum(
+            axis=0
+        )
 
         table = np.vstack([*self._previous, table])
         paired = np.array(consecutive[len(steps) + 1 - len(table) :], dtype=bool)

@@ -12,12 +12,12 @@ from operator import add
 from threadpoolctl import threadpool_limits
 
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.design.feedback import close_loop
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.progress import progress
 from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.sim.run import Run, simulate
 from drsmpc_ros.sim.tally import Tally
+from drsmpc_ros.sim.world import Stage
 
 # Runs are summed in batches that do not depend on the workers, so neither does the rounding.
 _BATCH = 10
@@ -43,21 +43,31 @@ class Study:
 
 
 class _Worker:
-    def __init__(self, problem: Problem, seed: int) -> None:
-        self._controller, self._seed = Controller(problem), seed
+    def __init__(self, stage: Stage, seed: int) -> None:
+        problem = stage.problem
+        self._controller, self._stage, self._seed = Controller(problem), stage, seed
         self._kept = min(_KEPT_RUNS, max(1, _KEPT_STEPS // problem.simulation.steps))
-        self.audit = Audit(close_loop(problem))
+        self.audit = Audit(self._controller.design)
 
     def batch(self, indices: range) -> tuple[Tally, list[Run]]:
-        runs = {index: simulate(self._controller, self._seed, index) for index in indices}
-        tally = reduce(add, (Tally.of(run, self.audit) for run in runs.values()))
+        runs = {
+            index: simulate(self._controller, self._seed, index, self._stage) for index in indices
+        }
+        tally = reduce(add, (Tally.of(run, self.audit, given_start=True) for run in runs.values()))
         return tally, [run for index, run in runs.items() if index < self._kept]
 
 
-def monte_carlo(problem: Problem, runs: int, seed: int = 0, workers: int | None = None) -> Study:
+def monte_carlo(
+    problem: Problem,
+    runs: int,
+    seed: int = 0,
+    workers: int | None = None,
+    plant: Problem | None = None,
+) -> Study:
     """Run ``i`` gets the same noise whatever the controller's settings and the workers."""
     with threadpool_limits(1):
-        worker = _Worker(problem, seed)
+        stage = Stage(problem, plant)
+        worker = _Worker(stage, seed)
         batches = [range(first, min(first + _BATCH, runs)) for first in range(0, runs, _BATCH)]
         if workers is None:
             slow = problem.controller.solver != "daqp"
@@ -65,7 +75,7 @@ def monte_carlo(problem: Problem, runs: int, seed: int = 0, workers: int | None 
             workers = min(_cores(), worthwhile)
         workers = min(workers, len(batches))
         results = (
-            _in_parallel(problem, seed, batches, workers)
+            _in_parallel(stage, seed, batches, workers)
             if workers > 1
             else map(worker.batch, batches)
         )
@@ -85,11 +95,11 @@ def _cores() -> int:
 
 
 def _in_parallel(
-    problem: Problem, seed: int, batches: list[range], workers: int
+    stage: Stage, seed: int, batches: list[range], workers: int
 ) -> Iterator[tuple[Tally, list[Run]]]:
     # Forking a process that has threads, from BLAS or DDS, can deadlock.
     pool = ProcessPoolExecutor(
-        workers, multiprocessing.get_context("spawn"), _start_worker, (problem, seed)
+        workers, multiprocessing.get_context("spawn"), _start_worker, (stage, seed)
     )
     try:
         yield from pool.map(_run_batch, batches)
@@ -100,11 +110,11 @@ def _in_parallel(
 _worker: _Worker
 
 
-def _start_worker(problem: Problem, seed: int) -> None:
+def _start_worker(stage: Stage, seed: int) -> None:
     global _worker
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threadpool_limits(1)
-    _worker = _Worker(problem, seed)
+    _worker = _Worker(stage, seed)
 
 
 def _run_batch(indices: range) -> tuple[Tally, list[Run]]:

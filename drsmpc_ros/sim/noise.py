@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import repeat
 
 import numpy as np
 
@@ -30,11 +31,29 @@ def standard(law: str, rng: np.random.Generator, shape: tuple[int, ...], skew: f
     return np.where(rng.random(shape) < 1 / (1 + rare**2), rare, -1 / rare)
 
 
+def draws(problem: Problem, stream: list[int], width: int) -> Iterator[Array]:
+    """Endless blocks of standard draws under the problem's law."""
+    rng, settings = np.random.default_rng(stream), problem.simulation
+    while True:
+        yield standard(settings.noise, rng, (_BLOCK, width), settings.skew)
+
+
 def disturbances(problem: Problem, seed: int, run: int = 0) -> Iterator[Array]:
     """The endless ``w_0, w_1, …`` of one run, in state coordinates."""
-    rng = np.random.default_rng([seed, run])
     shape = root(problem.noise_covariance)
-    settings = problem.simulation
-    while True:
-        draws = standard(settings.noise, rng, (_BLOCK, len(shape)), settings.skew)
-        yield from (problem.noise_mean + draws @ shape) @ problem.E.T
+    for block in draws(problem, [seed, run], len(shape)):
+        yield from (problem.noise_mean + block @ shape) @ problem.E.T
+
+
+def biases(problem: Problem, seed: int, run: int = 0) -> Iterator[Array]:
+    """The bias at each tick: the stated one, or else a walk as ``noise.bias`` describes it."""
+    bias = problem.bias
+    if problem.simulation.bias is not None:
+        yield from repeat(problem.simulation.bias)
+    blocks = draws(problem, [seed, run, 2], len(bias))
+    latest = bias.std * next(blocks)[0]
+    yield latest
+    for block in blocks:
+        walk = latest + np.cumsum(block * bias.drift * math.sqrt(problem.dt), axis=0)
+        yield from walk
+        latest = walk[-1]

@@ -1,12 +1,10 @@
-"""The simulated plant, with its actuator's delay and saturation."""
-
-from collections import deque
+"""The simulated plant, with its noise, its bias, and its actuator's delay and saturation."""
 
 import numpy as np
 
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.sim.noise import disturbances
+from drsmpc_ros.sim.noise import biases, disturbances
 
 # A diverging state stops growing here, so that it and its cost stay finite.
 CEILING = 1e100
@@ -15,14 +13,37 @@ CEILING = 1e100
 class Plant:
     def __init__(self, problem: Problem, seed: int, run: int = 0) -> None:
         self._problem = problem
-        self._noise = disturbances(problem, seed, run)
-        self._pending = deque([problem.rest_input] * problem.input_delay)
+        self._noise, self._biases = disturbances(problem, seed, run), biases(problem, seed, run)
+        self._entry = problem.bias.E if len(problem.bias) else problem.B
+        self._loaded = bool(len(problem.bias)) or problem.simulation.bias is not None
+        # The commands as the actuator took them, the newest first.
+        self._commands = np.tile(problem.rest_input, (len(problem.B_lags), 1))
+        self._B, self._D = np.hstack(list(problem.B_lags)), np.hstack(list(problem.D_lags))
+        self._constant = problem.offset + problem.Bd @ problem.rest_disturbance
         self.x: Array = problem.simulation.x0
+        self.bias: Array = next(self._biases)
 
-    def advance(self, u: Array) -> None:
+    def advance(self, u: Array, disturbance: Array | None = None) -> None:
         """One tick under the command ``u``."""
         problem = self._problem
-        self._pending.append(np.minimum(np.maximum(u, problem.input_min), problem.input_max))
-        x = problem.A.dot(self.x) + problem.B.dot(self._pending.popleft())
-        x += problem.offset + next(self._noise)
+        self._commands = self._with(u)
+        x = problem.A.dot(self.x) + self._B.dot(self._commands.ravel())
+        x += self._constant + next(self._noise)
+        if disturbance is not None:
+            x += problem.Bd.dot(disturbance - problem.rest_disturbance)
+        if self._loaded:
+            x += self._entry.dot(self.bias)
+            self.bias = next(self._biases)
         self.x = np.minimum(np.maximum(x, -CEILING), CEILING)
+
+    def signals(self, u: Array | None = None) -> Array:
+        """The states and outputs once ``u`` is commanded, or while the last command still holds."""
+        problem = self._problem
+        if not len(problem.C):
+            return self.x
+        commands = self._with(self._commands[0] if u is None else u).ravel()
+        return np.append(self.x, problem.C @ self.x + self._D @ commands + problem.output_offset)
+
+    def _with(self, u: Array) -> Array:
+        u = np.minimum(np.maximum(u, self._problem.input_min), self._problem.input_max)
+        return np.concatenate([u[None], self._commands[:-1]])

@@ -6,66 +6,132 @@ from time import perf_counter
 import numpy as np
 
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.step import STATUSES
+from drsmpc_ros.control.step import RECOVERY, STATUSES, aimed_at
 from drsmpc_ros.design.augmentation import remembered_commands
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import quadratic
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.sim.plant import Plant
+from drsmpc_ros.sim.world import Stage, World
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Tables with one line per answered state.
+    """Tables with one line per tick.
 
-    ``past`` holds the commands that the model remembers, oldest first. ``status`` indexes
-    `STATUSES`. Where a recording lacks the status, it is −1, ``strategy`` 0 and ``solve_time`` NaN.
+    ``x`` and ``y`` are the states and outputs: the true ones, or else their estimates. ``past``
+    holds the commands that the model remembers, oldest first. ``status`` indexes `STATUSES`. Where
+    a tick has none, it is −1, ``strategy`` 0 and ``solve_time`` NaN. ``reference`` is on the states
+    and then the outputs, with NaN for the free.
     """
 
     time: Array
     x: Array
+    y: Array
     u: Array
     past: Array
+    readings: Array
+    estimate: Array
+    bias: Array
+    disturbance: Array
     strategy: np.ndarray
     status: np.ndarray
     saturated: np.ndarray
     solve_time: Array
+    reference: Array
     target_state: Array
+    target_output: Array
     target_input: Array
 
     def stage_costs(self, problem: Problem) -> Array:
-        """``x'Qx + u'Ru``, measured from the target."""
-        x, u = self.x - self.target_state, self.u - self.target_input
-        return ((x @ problem.Q) * x).sum(axis=1) + ((u @ problem.R) * u).sum(axis=1)
+        """The problem's cost of each tick, measured from the target."""
+        costs = quadratic(self.x - self.target_state, problem.Q)
+        costs += quadratic(self.y - self.target_output, problem.Q_outputs)
+        costs += quadratic(self.u - self.target_input, problem.R)
+        if problem.R_change.any():
+            costs += quadratic(self.u - self.past[:, -problem.m :], problem.R_change)
+        return costs
 
 
-def simulate(controller: Controller, seed: int, run: int = 0) -> Run:
-    """Close the loop around the controller's own problem, as its ``simulation`` says."""
-    problem, target = controller.problem, controller.target
+def simulate(controller: Controller, seed: int, run: int = 0, stage: Stage | None = None) -> Run:
+    """Close the loop as the problem's ``simulation`` says, by default around its own model."""
+    problem = controller.problem
+    stage = stage or Stage(problem)
+    world, n, p = World(stage, seed, run), problem.n, len(problem.outputs)
     steps, memory = problem.simulation.steps, remembered_commands(problem)
-    plant = Plant(problem, seed, run)
+    if stage.trajectory:
+        controller.set_trajectory(stage.trajectory)
     controller.reset()
-    x = np.empty((steps, problem.n))
+    lost = np.random.default_rng([seed, run, 4]).random(steps) < problem.simulation.drop_rate
+    lost[0] = False
+
+    def table(width: int) -> Array:
+        return np.empty((steps, width))
+
+    signals, readings, disturbance = (
+        table(n + p),
+        table(len(problem.sensors)),
+        table(len(problem.disturbances)),
+    )
+    estimate, bias, aims = table(n), table(len(problem.bias)), table(n + p + problem.m)
     commands = np.tile(problem.rest_input, (memory + steps, 1))
-    u = commands[memory:]
-    outcome = np.empty((steps, 3), dtype=np.int8)
-    solve_time = np.empty(steps)
+    u, solve_time = commands[memory:], np.full(steps, np.nan)
+    outcome = np.tile(np.array([0, -1, 0], dtype=np.int8), (steps, 1))
+    # With the state measured and the target fixed, there is less to note at each tick.
+    plain = not (
+        problem.stated["sensors"] or bias.size or disturbance.size or stage.trajectory or lost.any()
+    )
+    fixed = controller.target
+    aims[:] = np.concatenate([fixed.state, fixed.output, fixed.input])
     for k in range(steps):
-        x[k] = plant.x
-        start = perf_counter()
-        step = controller.step(plant.x)
-        solve_time[k] = perf_counter() - start
-        u[k] = step.u
-        outcome[k] = step.strategy, STATUSES.index(step.status), step.saturated
-        plant.advance(step.u)
+        readings[k] = y = world.read()
+        forecast = world.forecast if disturbance.size else None
+        if lost[k]:
+            controller.skip(1)
+            u[k], estimate[k], bias[k], aims[k] = (
+                u[k - 1],
+                estimate[k - 1],
+                bias[k - 1],
+                aims[k - 1],
+            )
+            readings[k] = np.nan
+        else:
+            start = perf_counter()
+            step = controller.step(y, forecast)
+            solve_time[k] = perf_counter() - start
+            u[k], outcome[k] = step.u, (step.strategy, STATUSES.index(step.status), step.saturated)
+            if not plain:
+                estimate[k], bias[k] = step.estimate, step.bias
+                # Recovery plans for a waypoint, which is not the target.
+                aims[k] = aims[max(k - 1, 0)] if step.status == RECOVERY else aimed_at(step)
+        if forecast is not None:
+            disturbance[k] = forecast[0]
+        signals[k] = world.truth(u[k])
+        world.advance(u[k])
+
+    estimate = readings if plain else estimate
+    x = np.where(np.isnan(signals[:, :n]), estimate, signals[:, :n])
+    modelled = x @ problem.C.T + u @ problem.D.T + problem.output_offset
+    reference = np.tile(np.append(fixed.reference, fixed.output_reference), (steps, 1))
+    for name, column in stage.trajectory.items():
+        reference[:, problem.signal_names.index(name, "")] = column[
+            np.arange(steps).clip(max=len(column) - 1)
+        ]
     return Run(
         time=problem.dt * np.arange(steps),
         x=x,
+        y=np.where(np.isnan(signals[:, n:]), modelled, signals[:, n:]),
         u=u,
         past=commands[np.arange(steps)[:, None] + np.arange(memory)].reshape(steps, -1),
+        readings=readings,
+        estimate=estimate,
+        bias=bias,
+        disturbance=disturbance,
         strategy=outcome[:, 0],
         status=outcome[:, 1],
         saturated=outcome[:, 2].astype(bool),
         solve_time=solve_time,
-        target_state=np.broadcast_to(target.state, x.shape),
-        target_input=np.broadcast_to(target.input, u.shape),
+        reference=reference,
+        target_state=aims[:, :n],
+        target_output=aims[:, n : n + p],
+        target_input=aims[:, n + p :],
     )

@@ -12,11 +12,17 @@ from drsmpc_ros.sim.run import Run
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """Sums over ``runs`` runs: ``violations`` is steps × constraints and ``cost`` one per step."""
+    """Sums over ``runs`` runs: ``violations`` is steps × constraints and ``cost`` one per step.
+
+    ``returning`` counts, by constraint, the steps on the way in from a start outside its bounds.
+    ``tracking`` sums the squared error from the reference, by state and output.
+    """
 
     runs: int
     violations: np.ndarray
+    returning: np.ndarray
     cost: Array
+    tracking: Array
     strategies: np.ndarray
     statuses: np.ndarray
     saturated: int
@@ -24,12 +30,18 @@ class Tally:
     runs_ending_in_recovery: int
 
     @classmethod
-    def of(cls, run: Run, audit: Audit) -> "Tally":
+    def of(cls, run: Run, audit: Audit, *, given_start: bool = False) -> "Tally":
+        """From a ``given_start`` outside a bound, the way in is no violation, if it gets there."""
         recovering = run.status == STATUSES.index(RECOVERY)
+        outside = audit.violations(run.x, run.y, run.past, run.u)
+        excusable = np.array([given_start and c.on_plant for c in audit.problem.constraints], bool)
+        returning = np.logical_and.accumulate(outside) & excusable & ~outside.all(axis=0)
         return cls(
             runs=1,
-            violations=audit.violations(run.x, run.past, run.u).astype(np.int32),
+            violations=(outside & ~returning).astype(np.int32),
+            returning=returning.sum(axis=0),
             cost=run.stage_costs(audit.problem),
+            tracking=((np.hstack([run.x, run.y]) - run.reference) ** 2).sum(axis=0),
             strategies=np.bincount(run.strategy, minlength=3)[1:],
             statuses=np.bincount(run.status + 1, minlength=1 + len(STATUSES))[1:],
             saturated=int(run.saturated.sum()),

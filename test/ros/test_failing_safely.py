@@ -86,7 +86,7 @@ def test_an_unexpected_exception_brings_the_safe_command(rig, tmp_path):
 
 def test_a_solver_out_of_iterations_costs_one_tick_only(rig, tmp_path):
     limit = f"""
-import re
+import os
 from drsmpc_ros.numerics.daqp import Daqp
 def limited(self, *data, solve=Daqp.solve):
     self._model.settings = dict(iter_limit=2 if os.path.exists("{tmp_path}/on") else 999)

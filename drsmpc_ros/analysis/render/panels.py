@@ -26,7 +26,7 @@ def signals(audit: Audit, run: Run) -> list[Signal]:
         names, [*run.x.T, *run.u.T], [*run.target_state.T, *run.target_input.T], strict=True
     )
     result = [Signal(name, values, target, []) for name, values, target in columns]
-    constrained = audit.values(run.x, run.past, run.u)
+    constrained = audit.values(run.x, run.y, run.past, run.u)
     for i, constraint in enumerate(problem.constraints):
         row = np.append(constraint.state, constraint.input)
         if np.count_nonzero(row) == 1 and row.sum() == 1 and not constraint.on_change:

@@ -20,8 +20,6 @@ from drsmpc_ros.analysis.render.style import (
     short,
 )
 from drsmpc_ros.bag.recording import Recording, rounding
-from drsmpc_ros.design.tube import build_tube
-from drsmpc_ros.errors import EmptySetError
 from drsmpc_ros.numerics.arrays import Array
 
 _COLUMNS = 1000
@@ -44,10 +42,7 @@ def _trace(axes: Any, time: Array, values: Array, **style: Any) -> None:
 
 def trajectories(recording: Recording) -> bytes:
     run, problem = recording.run, recording.problem
-    try:
-        tube = build_tube(recording.audit.loop)
-    except EmptySetError:
-        tube = None
+    tube = recording.audit.design.tube
     panels = signals(recording.audit, run)[:MAX_PANELS]
     with sheet("", len(panels), height=1.5, sharex=True) as page:
         for i, (axes, signal) in enumerate(zip(page.axes.flat, panels, strict=True)):
@@ -66,8 +61,8 @@ def trajectories(recording: Recording) -> bytes:
                 )
             for index in signal.constraints:
                 draw_bounds(axes, problem.constraints[index], signal.values)
-                if tube is not None:
-                    levels = tube.lower[-1, index], tube.upper[-1, index]
+                if tube.std[index] < tube.largest_std[index]:
+                    levels = [side[index] + tube.rows.shift[index] for side in tube.bounds]
                     draw_levels(
                         axes, levels, signal.values, "tightened bound", color=ORANGE, linewidth=1.2
                     )
@@ -98,7 +93,7 @@ def strategies(recording: Recording) -> bytes:
 
 
 def cost(recording: Recording) -> bytes:
-    run, bound = recording.run, recording.audit.loop.cost_bound
+    run, bound = recording.run, recording.audit.design.cost_bound
     costs, window = run.stage_costs(recording.problem), max(1, len(run.time) // 10)
     with sheet("", 1) as page:
         axes = page.axes[0, 0]

@@ -5,21 +5,27 @@ Each has an iteration limit, and starts cold after a solve that failed.
 
 from typing import Protocol
 
+import numpy as np
+
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.daqp import Daqp
+from drsmpc_ros.numerics.daqp import Daqp, Solution
 
 
 class Solver(Protocol):
-    def solve(self, lower: Array, upper: Array, y: Array) -> float:
-        """Write the solution into ``y`` and return ``|y|²``, or infinity if none was found."""
+    def solve(self, lower: Array, upper: Array) -> Solution:
+        """``|y|²`` and ``y``, or infinity and None if no solution was found."""
 
     def reset(self) -> None:
         """Forget the warm start."""
 
 
-def make_solver(name: str, M: Array) -> Solver:
+def make_solver(name: str, M: Array, sides: np.ndarray | None = None) -> Solver:
+    """``sides`` is a guess of the active rows, as for `Daqp.expect`."""
     if name == "daqp" or not len(M):
-        return Daqp(M)
+        solver = Daqp(M)
+        if sides is not None:
+            solver.expect(sides)
+        return solver
     if name == "osqp":
         from drsmpc_ros.control.solvers.osqp import Osqp
 

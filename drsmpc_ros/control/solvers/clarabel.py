@@ -1,15 +1,14 @@
 """Clarabel, an interior-point method."""
 
-from math import inf
-
 import clarabel
 import numpy as np
 from scipy import sparse
 
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.daqp import UNSOLVED, Solution
 
 # Clarabel takes no infinite bounds, and loses accuracy to huge ones.
-_FAR = 1e9
+_NEAR, _FAR = 100.0, 1e9
 
 
 class Clarabel:
@@ -23,20 +22,28 @@ class Clarabel:
         settings.max_iter = 100
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
 
-    def solve(self, lower: Array, upper: Array, y: Array) -> float:
+    def solve(self, lower: Array, upper: Array) -> Solution:
         bounds = np.concatenate([upper, -lower])
+        # Its tolerances are absolute, so a far solution is found in a larger unit, then refined.
+        unit = max(1.0, -bounds.min())
+        y = self._minimise(1.0, np.zeros(self._rows.shape[1]), bounds / unit)
+        if y is not None and unit > _NEAR:
+            step = self._minimise(1 / unit, y, bounds - self._rows @ (unit * y))
+            y = None if step is None else y + step / unit
+        if y is None or not (self._rows @ (y := unit * y) <= bounds + 1e-6).all():
+            return UNSOLVED
+        return float(y @ y), y
+
+    def _minimise(self, curvature: float, slope: Array, bounds: Array) -> Array | None:
         kept = bounds < _FAR
         if (kept != self._kept).any():
             self._kept, self._matrix = kept, sparse.csc_matrix(self._rows[kept])
         cones = [clarabel.NonnegativeConeT(int(kept.sum()))]
         result = clarabel.DefaultSolver(
-            self._hessian, np.zeros(len(y)), self._matrix, bounds[kept], cones, self._settings
+            curvature * self._hessian, slope, self._matrix, bounds[kept], cones, self._settings
         ).solve()
         solved = result.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
-        if not solved or not (self._rows @ result.x <= bounds + 1e-7).all():
-            return inf
-        y[:] = result.x
-        return float(y @ y)
+        return np.array(result.x) if solved else None
 
     def reset(self) -> None:
         """Every solve starts cold."""

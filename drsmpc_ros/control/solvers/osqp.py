@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.optimize import lsq_linear, nnls
 
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.daqp import UNSOLVED, Solution
 
 _RHO = 0.1
 _POLISH_ROUNDS = 50
@@ -55,7 +56,10 @@ class Osqp:
             verbose=False,
         )
 
-    def solve(self, lower: Array, upper: Array, y: Array) -> float:
+    def solve(self, lower: Array, upper: Array) -> Solution:
+        if (lower > upper).any():
+            return UNSOLVED
+        y = np.zeros(self._shape[1])
         self._solver.update(l=lower, u=upper)
         result = self._solver.solve(raise_error=False)
         status = result.info.status
@@ -65,7 +69,7 @@ class Osqp:
             square = self._polish(np.concatenate([-upper, lower]), active, y)
         if square == inf or status != "solved":
             self.reset()
-        return square
+        return (square, y) if square < inf else UNSOLVED
 
     def reset(self) -> None:
         count, size = self._shape
@@ -87,8 +91,15 @@ class Osqp:
                 break
             y[:] = -length * residual[:-1] / residual[-1]
             length = max(1.0, float(np.linalg.norm(y)))
-            broken = self._rows @ y < floor - 1e-9 * length
+            broken = self._rows @ y < floor - 1e-9 - 1e-13 * length
             if not broken.any():
                 return float(y @ y)
+            if active[broken].all():
+                # Rounding in a far solution: put it back on its active rows.
+                tight = active & (self._rows @ y < floor + 1e-7 * length)
+                y += np.linalg.lstsq(
+                    self._rows[tight], (floor - self._rows @ y)[tight], rcond=None
+                )[0]
+                return float(y @ y) if (self._rows @ y > floor - 1e-7).all() else inf
             active |= broken
         return inf

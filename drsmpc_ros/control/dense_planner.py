@@ -1,0 +1,95 @@
+"""The planner for small QPs, written out in full. This is the inner loop of most controllers."""
+
+from math import inf
+
+import numpy as np
+
+from drsmpc_ros.control.planner import HOPELESS, IMMOVABLE, Planner
+from drsmpc_ros.control.solvers import make_solver
+from drsmpc_ros.design.limits import Limits
+from drsmpc_ros.design.qp import Qp
+from drsmpc_ros.design.tube import TOLERANCE
+from drsmpc_ros.numerics.arrays import Array
+
+# An immovable row is scaled by this, so that one look at all the rows finds it hopeless if broken.
+_FATAL = 1e40
+
+
+class DenseQp:
+    """The rows that ``y`` moves come first, at unit length in ``y``: that is ``M``."""
+
+    def __init__(self, qp: Qp) -> None:
+        self.qp, size = qp, qp.prediction.size
+        slope = qp.respond(np.zeros((size, qp.prediction.layout.size)), np.eye(size), None, False)
+        norm = np.linalg.norm(slope.values, axis=0)
+        fixed = norm < IMMOVABLE
+        self._order = np.argsort(fixed, kind="stable")
+        self._scale = np.where(fixed, _FATAL, 1 / np.maximum(norm, IMMOVABLE))[self._order]
+        self._slack = (fixed * TOLERANCE)[self._order]
+        self.M = (slope.values[:, self._order] * self._scale).T[: np.count_nonzero(~fixed)].copy()
+        self.head = slope.head.T.copy()
+
+    def respond(self, situation: Array, offsets: Array | None, carried: bool) -> Array:
+        """At ``y = 0``: the rows and a 0, both once more, the residual, and the head."""
+        y = np.zeros((*situation.shape[:-1], self.qp.prediction.size))
+        values, residual, head = self.qp.respond(situation, y, offsets, carried)
+        rows = [values[..., self._order] * self._scale, 0 * y[..., :1]]
+        return np.concatenate([*rows, *rows, residual, head], axis=-1)
+
+    def bounds(self, limits: Limits) -> Array:
+        """The lower bounds and then the upper. The last of each spares the case of no rows."""
+        lower, upper = self.qp.bounds(limits)
+        lower = (lower[self._order] - self._slack) * self._scale
+        upper = (upper[self._order] + self._slack) * self._scale
+        limits.posed[self] = posed = np.concatenate([lower, [_FATAL * limits.void], upper, [0.0]])
+        return posed
+
+
+class DensePlanner(Planner):
+    def __init__(self, dense: DenseQp, carried: bool, solver: str) -> None:
+        super().__init__(dense.qp, carried)
+        self._dense, self._weight = dense, dense.qp.prediction.weight
+        self._map = dense.respond(np.eye(dense.qp.prediction.layout.size), None, carried).T.copy()
+        count, movable = len(dense.qp) + 1, len(dense.M)
+        self._mapped, self._room = np.zeros(len(self._map)), np.zeros(2 * count)
+        self._values, self._residual, self._head = np.split(
+            self._mapped, [2 * count, -len(dense.head)]
+        )
+        self._lower, self._upper = np.split(self._room, 2)
+        self.movable = self._lower[:movable], self._upper[:movable]
+        self._solver = make_solver(solver, dense.M)
+        self._cost = self._broken = 0.0
+
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        if offsets is None:
+            self._map.dot(situation, self._mapped)
+        else:
+            self._mapped[:] = self._dense.respond(situation, offsets, self.carried)
+        bounds = limits.posed.get(self._dense)
+        np.subtract(
+            self._dense.bounds(limits) if bounds is None else bounds, self._values, self._room
+        )
+        # On arrays this small, argmax and a look-up take a fraction of the time of max.
+        lower, upper, residual = self._lower, self._upper, self._residual
+        below, above = lower.item(lower.argmax()), -upper.item(upper.argmin())
+        self._broken = broken = below if below > above else above
+        self._cost = cost = (
+            float(residual.dot(residual)) + limits.cost if broken < HOPELESS else inf
+        )
+        return cost + self._weight * broken * broken
+
+    def finish(self) -> float:
+        if self._broken == 0 or self._cost == inf:
+            self.y = None
+            return self._cost
+        square, self.y = self._solver.solve(*self.movable)
+        return self._cost + self._weight * square
+
+    def head(self, into: Array) -> None:
+        if self.y is None:
+            into[:] = self._head
+        else:
+            np.add(self._head, self._dense.head.dot(self.y), into)
+
+    def reset(self) -> None:
+        self._solver.reset()

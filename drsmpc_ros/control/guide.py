@@ -1,0 +1,118 @@
+"""The second step of a tick: what to aim for, given the reference and the loads.
+
+A setpoint gives a steady target. A trajectory or a forecast adds a preview to it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.family import Family
+from drsmpc_ros.design.feedforward import Feedforward
+from drsmpc_ros.design.situation import Layout
+from drsmpc_ros.design.targets import Target, describe
+from drsmpc_ros.numerics.arrays import Array, frozen
+
+
+class Guide:
+    """``tick`` counts from the start of the trajectory, and ``forecast`` from the present tick."""
+
+    def __init__(self, family: Family, layout: Layout) -> None:
+        self._family, self._design, base = family, family.first, family.base
+        self._horizon, self._rest = base.problem.horizon, base.given
+        self._theta, self._given, self._disturbance = layout.theta, layout.given, layout.disturbance
+        self._columns = slice(
+            len(base.problem.bias), len(base.problem.bias) + len(base.problem.disturbances)
+        )
+        self._wanted: Array = np.zeros((0, len(base.problem.setpoint)))
+        self._path: Array | None = None
+        self.tick, self.forecast = 0, base.problem.rest_disturbance[None]
+        self.follow(base.problem.setpoint[None])
+
+    def follow(self, setpoints: Array) -> None:
+        """One setpoint for each tick from the next on. The last one stays."""
+        self._wanted, self._path, self.tick = frozen(setpoints), None, 0
+        self.serve(self._design)
+        if len(setpoints) > 1:
+            aim = self._family.aim(self._family.base, setpoints[-1])
+            named = setpoints[:, aim.yardstick.named]
+            self._path = self._feedforward.along(
+                aim, _clipped(self._family.base, aim.yardstick.signals, named), self._rest
+            )
+
+    def serve(self, design: Design) -> None:
+        self._design, self._aim = design, self._family.aim(design, self._wanted[-1])
+        self._fixed = self._aim.theta(self._rest) if len(self._rest) == 1 else None
+        free = np.vstack([self._aim.free, np.eye(len(self._rest))])
+        self._response = self._aim.point @ free
+
+    @property
+    def is_moving(self) -> bool:
+        return self.tick < len(self._wanted) - 1
+
+    def setpoint(self, ahead: int = 0) -> Array:
+        return self._wanted[min(max(self.tick + ahead, 0), len(self._wanted) - 1)]
+
+    def moment(self) -> int:
+        """The latest tick on the path, or −1 if there is none or it has ended."""
+        latest = max(self.tick - 1, 0)
+        return latest if self._path is not None and latest < len(self._path) else -1
+
+    def steer(self, situation: Array) -> Array | None:
+        """Write the target into the situation, and return the preview if there is one."""
+        if self._path is None and self._fixed is not None:
+            situation[self._theta] = self._fixed
+            return None
+        offsets = None
+        if self.forecast.size:
+            ahead = self.forecast[: self._horizon + 1]
+            situation[self._disturbance] = ahead[-1]
+            if len(ahead) > 1:
+                changes = np.pad(ahead - ahead[-1], ((0, self._horizon + 1 - len(ahead)), (0, 0)))
+                entry = self._design.model.forcing[:, self._columns]
+                offsets = self._feedforward.against(
+                    self._response[:, self._columns], entry, changes
+                )
+        given = situation[self._given]
+        if self._path is None or self.tick >= len(self._path):
+            situation[self._theta] = self._aim.theta(given)
+            return offsets
+        points = self._points(np.arange(self.tick, self.tick + self._horizon + 1), given)
+        # The target is the steady state that the feedback would head for at the horizon's end.
+        K, equilibria = self._design.feedback.K, self._design.equilibria
+        heading = np.append(points[-1, -len(K) :] - K @ points[-1, : -len(K)], given)
+        eta = self._aim.admit(np.linalg.solve(equilibria.from_eta, heading)[: len(K)], given)
+        situation[self._theta] = heading[: len(K)] = self._aim.theta_of(eta, given)
+        points -= equilibria.point @ heading
+        return points if offsets is None else points + offsets
+
+    def target(self, design: Design, given: Array) -> Target:
+        """On a trajectory, it is the point of the path, and is reached if that keeps the bounds."""
+        if (moment := self.moment()) < 0:
+            return self._family.aim(design, self._wanted[-1]).target(given)
+        point, setpoint = self._points(np.array([moment]), given)[0], self.setpoint(-1)
+        yardstick = self._aim.yardstick
+        named = setpoint[None, yardstick.named]
+        inside = bool((_clipped(self._family.base, yardstick.signals, named) == named).all())
+        warning = "the trajectory leaves the tightened bounds, and is followed as far as they allow"
+        return describe(design, point, setpoint, inside, "" if inside else warning)
+
+    def _points(self, ticks: np.ndarray, given: Array) -> Array:
+        assert self._path is not None
+        return self._path[np.minimum(ticks, len(self._path) - 1)] + self._response @ (
+            given - self._rest
+        )
+
+    @cached_property
+    def _feedforward(self) -> Feedforward:
+        return Feedforward(self._family.base)
+
+
+def _clipped(design: Design, signals: Array, values: Array) -> Array:
+    """Values of these signals, drawn in to the tightened bounds that are on just one of them."""
+    rows, steady, values = design.model.rows, design.steady, values.copy()
+    for column, signal in zip(values.T, signals, strict=True):
+        for i in np.flatnonzero((rows.matrix == signal[:-1]).all(axis=1)):
+            column.clip(steady.lower[i] + signal[-1], steady.upper[i] + signal[-1], out=column)
+    return values

@@ -1,0 +1,101 @@
+"""From the inputs that are planned to the inputs that the plant gets.
+
+A pinned input is not planned at all. Inputs that act alike and push opposite ways from rest, such
+as gas and brake, are planned as one signed input and shared out, so that they never fight.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Actuators:
+    """``u = base + plus max(v, 0) + minus min(v, 0)``, and back: ``v = effect (u − base)``."""
+
+    base: Array
+    plus: Array
+    minus: Array
+    effect: Array
+
+    @property
+    def direct(self) -> bool:
+        """Whether ``u`` is ``v``."""
+        return self.plus.shape[0] == self.plus.shape[1]
+
+    @property
+    def slope(self) -> Array:
+        """How each input follows ``v`` while it is the one at work."""
+        return np.where(self.plus != 0, self.plus, self.minus)
+
+    def share(self, v: Array) -> Array:
+        return self.base + np.maximum(v, 0) @ self.plus.T + np.minimum(v, 0) @ self.minus.T
+
+    def merge(self, u: Array) -> Array:
+        return (u - self.base) @ self.effect.T
+
+    def weight(self, R: Array) -> Array:
+        """A weight on ``u`` as one on ``v``: the mean of both directions."""
+        return (self.plus.T @ R @ self.plus + self.minus.T @ R @ self.minus) / 2
+
+
+def find_actuators(problem: Problem) -> Actuators:
+    pinned = problem.input_min == problem.input_max
+    base = np.where(pinned, problem.input_min, 0.0)
+    low, high = _limits(problem)
+    # An input's idle value is its limit at zero, or else its limit at the operating point.
+    idle = np.where((low == 0) | (high == 0), 0.0, problem.rest_input)
+    can_merge = ((low == idle) | (high == idle)) & (low < high)
+    for constraint in problem.constraints:
+        if np.count_nonzero(constraint.input) + constraint.on_plant > 1:
+            can_merge &= constraint.input == 0
+    columns = np.vstack([*problem.B_lags, *problem.D_lags]).T
+
+    left, planned = np.flatnonzero(~pinned).tolist(), []
+    while left:
+        first = left[0]
+        ratio = np.zeros(problem.m)
+        if can_merge[first]:
+            ratio[left] = [can_merge[i] * _ratio(columns[i], columns[first]) for i in left]
+        with np.errstate(invalid="ignore"):
+            reach = np.where(ratio != 0, ratio * np.where(low == idle, high - idle, low - idle), 0)
+        resting = (idle == problem.rest_input)[ratio != 0].any()
+        if reach.max() > 0 > reach.min() and resting:
+            base[ratio != 0] = idle[ratio != 0]
+            planned.append((_shares(reach, ratio), _shares(-reach, ratio), ratio))
+        else:
+            ratio = np.eye(problem.m)[first]
+            planned.append((ratio, ratio, ratio))
+        left = [i for i in left if not ratio[i]]
+    plus, minus, effect = map(np.array, zip(*planned, strict=True))
+    return Actuators(base, plus.T, minus.T, effect)
+
+
+def _limits(problem: Problem) -> tuple[Array, Array]:
+    """The tightest bounds on each input alone, hard or not."""
+    low, high = problem.input_min.copy(), problem.input_max.copy()
+    for c in problem.constraints:
+        if np.count_nonzero(c.input) == 1 and not c.on_plant and not c.on_change:
+            i = np.flatnonzero(c.input)[0]
+            ends = sorted([c.min / c.input[i], c.max / c.input[i]])
+            low[i], high[i] = max(low[i], ends[0]), min(high[i], ends[1])
+    return low, high
+
+
+def _ratio(column: Array, other: Array) -> float:
+    """The factor that turns ``other`` into ``column``, or 0 if there is none."""
+    if not other.any():
+        return 0.0
+    ratio = float(column @ other / (other @ other))
+    return ratio if np.allclose(column, ratio * other, rtol=1e-6, atol=0) else 0.0
+
+
+def _shares(reach: Array, ratio: Array) -> Array:
+    """Those that push this way share the work by their reach, and so end their travel together."""
+    weight = np.maximum(reach, 0.0)
+    if np.isinf(weight).any():
+        weight = np.isinf(weight).astype(float)
+    return weight / weight.sum() / np.where(ratio != 0, ratio, 1.0)

@@ -1,0 +1,184 @@
+"""The admissible steady state nearest a setpoint, under whatever loads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.equilibria import least_squares
+from drsmpc_ros.numerics.arrays import Array, frozen
+from drsmpc_ros.numerics.linalg import positive, root, semidefinite_inverse, unit_directions
+
+# A target this many times further from the operating point than its reference deserves a warning.
+_FAR_OUT = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The ``state``, ``input`` and ``output`` aimed for, and whether they meet the references.
+
+    ``reference`` is on the states and ``output_reference`` on the outputs, with NaN for the free.
+    ``warning`` is empty unless the target is not what the author of the reference will expect.
+    """
+
+    reference: Array
+    output_reference: Array
+    state: Array
+    input: Array
+    output: Array
+    reached: bool
+    warning: str
+
+
+class Yardstick:
+    """How far a point is from a setpoint that names some of the states and outputs.
+
+    ``named`` leaves out those that the inputs have no lasting hold on by design: constants, and
+    integrators without a weight. ``push`` maps a change of the named signals to the least change
+    of the point that makes it, and ``weight`` maps it to a vector whose square is its cost.
+    """
+
+    def __init__(self, design: Design, asked: np.ndarray) -> None:
+        model, feedback, n = design.model, design.feedback, design.model.n
+        signals, reach = model.signals[:, :-1], feedback.state_reach
+        on_state = signals[:, : model.size]
+        untracked = (
+            np.abs(on_state - on_state @ model.tracked) > 1e-9 * np.abs(on_state).max(1)[:, None]
+        )
+        unreached = np.abs(signals) @ np.append(reach, np.ones(len(feedback.K))) == 0
+        idle = untracked.any(axis=1) | (unreached & (len(model.constants) > 0))
+        self.ignored = np.flatnonzero(asked & untracked.any(axis=1))
+        self.named = np.flatnonzero(asked & ~idle)
+        self.signals = model.signals[self.named]
+
+        size = np.append(positive(reach), np.diag(model.effort) ** -0.5)
+        spread = size[:, None] ** 2 * self.signals[:, :-1].T
+        self.push = spread @ semidefinite_inverse(self.signals[:, :-1] @ spread)
+        self.metric = block_diag(feedback.metric, model.effort)
+        weight = self.push.T @ self.metric @ self.push
+        if len(self.named) and self.named[0] >= n:
+            stated = design.problem.Q_outputs[np.ix_(self.named - n, self.named - n)]
+            weight = stated if np.linalg.eigvalsh(stated)[0] > 0 else weight
+        self.weight = root(weight) if len(weight) else weight
+
+
+class Aim:
+    """One design's target for one setpoint. Among equals, the one nearest the operating point.
+
+    ``free`` maps ``given``, which is ``(loads, 1)``, to the ``η`` that would be best if there were
+    no bounds, and ``per_value`` a change of the named values to a change of that.
+    """
+
+    def __init__(self, design: Design, yardstick: Yardstick, setpoint: Array) -> None:
+        self.design, self.yardstick, self.setpoint = design, yardstick, setpoint
+        self._steady, self._from_eta = design.steady, design.equilibria.from_eta
+        self._m = m = len(design.feedback.K)
+        self.point = design.equilibria.point @ self._from_eta
+        one = np.eye(len(self._from_eta))[-1]
+        named = yardstick.signals @ np.vstack([self.point, one])
+        self._miss = yardstick.weight @ (named - np.outer(setpoint[yardstick.named], one))
+        inverse = least_squares(self._miss[:, :m])
+        self.free, self.per_value = -inverse @ self._miss[:, m:], inverse @ yardstick.weight
+        # Out of reach, the second aim becomes a slight pull, so that one solve does both.
+        slope = self._miss[:, :m] * inverse.any()
+        self._search = self._steady.along(unit_directions(slope / (_size(slope) or 1.0)))
+        theta = self._from_eta[:m] @ np.vstack([self.free, np.eye(self.free.shape[1])])
+        self._quick = np.vstack([theta, self._steady.inequalities(self.free), 0 * theta[:1]])
+
+    def theta(self, given: Array) -> Array:
+        found = self._quick.dot(given)
+        excess = found[self._m :]
+        if excess.item(excess.argmax()) <= 0:
+            return found[: self._m]
+        return self.theta_of(self.admit(self.free @ given, given), given)
+
+    def theta_of(self, eta: Array, given: Array) -> Array:
+        return self._from_eta[: self._m] @ np.concatenate([eta, given])
+
+    def admit(self, eta: Array, given: Array) -> Array:
+        """The admissible steady state nearest ``eta``, as far as the loads allow one."""
+        # A reference so far away that rounding hides the bounds is brought closer.
+        span = np.abs(self._steady.table[:, : self._m] @ eta).max(initial=0.0)
+        share = 1 / max(1.0, span / 1e8)
+        while (found := self._steady.nearest(self._search, share * eta, given)) is None:
+            if share * span < 1e2:
+                return share * eta
+            share /= 100
+        return found
+
+    def assess(self, given: Array) -> tuple[Array, float, np.ndarray]:
+        """The target's ``η``, its miss, and the rows that hold it back.
+
+        The miss is 0 if the setpoint is reached, and infinite if no steady state is admissible.
+        """
+        eta = self.admit(self.free @ given, given)
+        excess, place = self._steady.excess(eta, given), np.concatenate([eta, given])
+        weight, asked = self.yardstick.weight, self.setpoint[self.yardstick.named]
+        floor = 1e-9 * _size(weight @ asked) + 1e-4 * np.sqrt(self.design.tube.tick_cost)
+        miss = _size(self._miss @ place)
+        if (excess > 1e-6).any():
+            miss = np.inf
+        elif miss <= 1e-4 * self._asked + floor + 1e-7 * _size(place[:-1]):
+            miss = 0.0
+        return eta, miss, excess > -1e-6
+
+    def target(self, given: Array) -> Target:
+        eta, miss, _ = self.assess(given)
+        point = self.point @ np.concatenate([eta, given])
+        return describe(
+            self.design, point, self.setpoint, not miss, self._warning(point, miss, given)
+        )
+
+    @property
+    def _asked(self) -> float:
+        """How far the setpoint is from the operating point."""
+        at_rest = self.yardstick.signals @ np.append(self.design.model.rest, 1)
+        return _size(self.yardstick.weight @ (self.setpoint[self.yardstick.named] - at_rest))
+
+    def _warning(self, point: Array, miss: float, given: Array) -> str:
+        model, yardstick = self.design.model, self.yardstick
+        names, values = self.design.problem.signal_names.stated, model.signals @ np.append(point, 1)
+
+        def spell(indices: np.ndarray, digits: int) -> str:
+            shown = np.where(np.abs(values) > 1e-12 * np.abs(values).max(), values, 0.0)
+            return ", ".join(f"{names[i]} = {shown[i]:.{digits}g}" for i in indices)
+
+        if miss == np.inf:
+            return "under the present loads no steady state lies within the tightened bounds"
+        if miss:
+            return (
+                "the reference cannot be held as a steady state within the tightened bounds; the "
+                f"nearest that can has {spell(yardstick.named, 6)}"
+            )
+        n, asked = model.n, self._asked
+        moved = (point - model.rest)[:n]
+        far = np.sqrt(moved @ yardstick.metric[:n, :n] @ moved) > _FAR_OUT * asked
+        # Loads move the free states by right, and outputs have another measure than states.
+        comparable = len(given) == 1 and (yardstick.named < n).all()
+        if far and comparable and asked > 1e-9 * np.sqrt(self.design.tube.tick_cost):
+            return (
+                "the reference cannot be held as a steady state anywhere near the operating point, "
+                f"only with {spell(np.flatnonzero(np.isnan(self.setpoint[:n])), 4)}; the plant "
+                "will be driven there unless you bound these states"
+            )
+        at_rest = model.signals @ np.append(model.rest, 1)
+        if idle := [names[i] for i in yardstick.ignored if self.setpoint[i] != at_rest[i]]:
+            return f"{', '.join(idle)} has no weight in the cost, so its reference is not followed"
+        return ""
+
+
+def aim_of(design: Design, setpoint: Array) -> Aim:
+    return Aim(design, Yardstick(design, ~np.isnan(setpoint)), setpoint)
+
+
+def describe(design: Design, point: Array, setpoint: Array, reached: bool, warning: str) -> Target:
+    """A point of the model in the user's terms."""
+    model, n = design.model, design.model.n
+    signals = frozen(model.signals @ np.append(point, 1))
+    u = frozen(design.actuators.share(point[model.size :]))
+    return Target(setpoint[:n], setpoint[n:], signals[:n], u, signals[n:], reached, warning)
+
+
+def _size(M: Array) -> float:
+    return float(np.linalg.norm(M, 2)) if M.size else 0.0
