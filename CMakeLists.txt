@@ -7,7 +7,7 @@ find_package(rosidl_default_generators REQUIRED)
 find_package(std_msgs REQUIRED)
 
 rosidl_generate_interfaces(${PROJECT_NAME}
-  msg/Command.msg msg/State.msg msg/Status.msg
+  msg/Command.msg msg/Disturbance.msg msg/Estimate.msg msg/State.msg msg/Status.msg
   DEPENDENCIES std_msgs)
 ament_export_dependencies(rosidl_default_runtime std_msgs)
 # CMake refuses to export an include folder inside the sources, and NumPy's is there whenever the

@@ -29,6 +29,7 @@
   <exec_depend>rosbag2_storage_mcap</exec_depend>
   <exec_depend>rosidl_default_runtime</exec_depend>
   <exec_depend>sensor_msgs</exec_depend>
+  <exec_depend>trajectory_msgs</exec_depend>
 
   <!-- For the launch files. The nodes' libraries come from pip: see setup.cfg and the README. -->
   <exec_depend>python3-numpy</exec_depend>

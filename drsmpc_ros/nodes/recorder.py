@@ -9,9 +9,10 @@ from rclpy.node import Node
 from rclpy.qos import HistoryPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
+from trajectory_msgs.msg import JointTrajectory
 
 from drsmpc_ros.bag.writer import BagWriter
-from drsmpc_ros.msg import Command, State, Status
+from drsmpc_ros.msg import Command, Disturbance, Estimate, State, Status
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
 from drsmpc_ros.nodes.internals import waiting
@@ -26,6 +27,9 @@ _CLASSES = {
     messages.STATE: State,
     messages.COMMAND: Command,
     messages.STATUS: Status,
+    messages.ESTIMATE: Estimate,
+    messages.DISTURBANCE: Disturbance,
+    messages.TRAJECTORY: JointTrajectory,
     messages.ARRAY: Float64MultiArray,
     messages.JOINT_STATE: JointState,
     messages.STRING: String,
@@ -60,12 +64,13 @@ class RecorderNode(Node):
         self._listen("problem", messages.STRING, LATCHED)
         # A setpoint is sent once, perhaps before this end has discovered its publisher. Only a
         # reliable subscription gets it then, and only a best-effort one hears every publisher.
-        self._reference = self._listen(
-            "reference", messages.STATE, _keep_all(reliable=True), _keep_all(reliable=False)
-        )
-        self._references: deque[tuple[int, bytes]] = deque(maxlen=1000)
+        self._heard_twice = [
+            self._listen(topic, kind, _keep_all(reliable=True), _keep_all(reliable=False))
+            for topic, kind in (("reference", messages.STATE), ("trajectory", messages.TRAJECTORY))
+        ]
+        self._references: deque[tuple[int, int]] = deque(maxlen=1000)
         self._listen("/diagnostics", _DIAGNOSTICS, _keep_all(reliable=False))
-        self._unheard = ["state", "command", "status"]
+        self._unheard = ["state", "command", "status", "estimate", "true_state", "disturbance"]
 
     def poll(self) -> None:
         """Subscribe to what has appeared, with its type and reliability, and write what came."""
@@ -91,10 +96,10 @@ class RecorderNode(Node):
                 sent, received = info["source_timestamp"], info["received_timestamp"]
                 arrival = arrival_time(sent, received, self._emptied, taken)
                 self.pause, taken = _POLL if arrival == received else _FAST_POLL, time.time_ns()
-                if channel is self._reference:
-                    if (sent, data) in self._references:
+                if channel in self._heard_twice:
+                    if (sent, hash(data)) in self._references:
                         continue
-                    self._references.append((sent, data))
+                    self._references.append((sent, hash(data)))
                 batch.append((arrival, channel, data))
         self._emptied = began
         return batch
