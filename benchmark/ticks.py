@@ -22,19 +22,19 @@ Posed = list[tuple[Array, Array]]
 
 def posed_problems(controller: Controller, states: Array) -> list[Posed]:
     controller.reset()
-    ticks = []
+    ticks, strategies = [], controller._strategies
     for k, x in enumerate(states):
         controller.step(x)
-        planners: Any = [controller._fresh, controller._carried][: 1 + (k > 0)]
-        ticks.append([(p._movable[1].copy(), p._movable[0].copy()) for p in planners])
+        planners: Any = [strategies.fresh, strategies.carried][: 1 + (k > 0)]
+        ticks.append([(p.movable[1].copy(), p.movable[0].copy()) for p in planners])
     return ticks
 
 
 def floors(controller: Controller) -> dict[str, Callable[[Posed], None]]:
     """The solver alone, on data prepared beforehand: called afresh, and with warm workspaces."""
-    qp = controller._qp
-    size = qp.prediction.size
-    H, f, M = np.eye(size), np.zeros(size), qp.rows[: qp.movable, :size].copy()
+    planner: Any = controller._strategies.fresh
+    M = planner._dense.M
+    H, f = np.eye(M.shape[1]), np.zeros(M.shape[1])
     sense, loose = np.zeros(len(M), dtype=np.intc), np.ones(len(M))
     models = [daqp.Model(), daqp.Model()]
     for model in models:

@@ -10,6 +10,7 @@ from drsmpc_ros.design.limits import Limits
 from drsmpc_ros.design.qp import Qp
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.daqp import Daqp
 
 # An immovable row is scaled by this, so that one look at all the rows finds it hopeless if broken.
 _FATAL = 1e40
@@ -25,9 +26,19 @@ class DenseQp:
         fixed = norm < IMMOVABLE
         self._order = np.argsort(fixed, kind="stable")
         self._scale = np.where(fixed, _FATAL, 1 / np.maximum(norm, IMMOVABLE))[self._order]
-        self._slack = (fixed * TOLERANCE)[self._order]
         self.M = (slope.values[:, self._order] * self._scale).T[: np.count_nonzero(~fixed)].copy()
         self.head = slope.head.T.copy()
+
+        # Where `bounds` finds each bound, and what turns it into the row's scale.
+        stages, last = qp.per_unit.size, len(qp.region)
+        self._fixed = np.concatenate([qp.region.lower, qp.region.upper, [0.0]])
+        lower = np.append(np.arange(stages), 2 * stages + np.arange(last))[self._order]
+        upper = lower + np.where(lower < stages, stages, last)
+        zero = 2 * (stages + last)
+        self._source = np.concatenate([lower, [zero + 1], upper, [zero]])
+        factor = np.append(np.append(qp.per_unit, np.ones(last))[self._order] * self._scale, _FATAL)
+        slack = np.append(fixed[self._order] * TOLERANCE * self._scale, 0.0)
+        self._factor, self._slack = np.tile(factor, 2), np.append(-slack, slack)
 
     def respond(self, situation: Array, offsets: Array | None, carried: bool) -> Array:
         """At ``y = 0``: the rows and a 0, both once more, the residual, and the head."""
@@ -38,10 +49,10 @@ class DenseQp:
 
     def bounds(self, limits: Limits) -> Array:
         """The lower bounds and then the upper. The last of each spares the case of no rows."""
-        lower, upper = self.qp.bounds(limits)
-        lower = (lower[self._order] - self._slack) * self._scale
-        upper = (upper[self._order] + self._slack) * self._scale
-        limits.posed[self] = posed = np.concatenate([lower, [_FATAL * limits.void], upper, [0.0]])
+        tables = limits.lower.ravel(), limits.upper.ravel(), self._fixed, [float(limits.void)]
+        limits.posed[self] = posed = (
+            np.concatenate(tables).take(self._source) * self._factor + self._slack
+        )
         return posed
 
 
@@ -58,7 +69,7 @@ class DensePlanner(Planner):
         self._lower, self._upper = np.split(self._room, 2)
         self.movable = self._lower[:movable], self._upper[:movable]
         self._solver = make_solver(solver, dense.M)
-        self._cost = self._broken = 0.0
+        self._cost = self._broken = self._square = 0.0
 
     def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
         if offsets is None:
@@ -82,8 +93,22 @@ class DensePlanner(Planner):
         if self._broken == 0 or self._cost == inf:
             self.y = None
             return self._cost
-        square, self.y = self._solver.solve(*self.movable)
-        return self._cost + self._weight * square
+        self._square, self.y = self._solver.solve(*self.movable)
+        return self._cost + self._weight * self._square
+
+    def bound_after(self, rival: "DensePlanner") -> float:
+        """Both QPs have the same rows, so the rival's multipliers are dual feasible here too."""
+        if rival.y is None or not self._broken or not isinstance(rival._solver, Daqp):
+            return 0.0
+        multipliers, (lower, upper) = rival._solver.details["lam"], self.movable
+        pull = 0.0
+        for row in multipliers.nonzero()[0].tolist():
+            multiplier = multipliers.item(row)
+            pull -= multiplier * (upper.item(row) if multiplier > 0 else lower.item(row))
+        # A little is held back, so that a near tie is settled by solving.
+        return (
+            self._cost + 0.999999 * self._weight * pull * pull / rival._square if pull > 0 else 0.0
+        )
 
     def head(self, into: Array) -> None:
         if self.y is None:

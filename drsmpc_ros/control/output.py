@@ -29,7 +29,7 @@ class Output:
         """The command, and whether it was cut."""
         u = self._command.copy() if self._direct else self._actuators.share(self._command)
         entries, (low, high) = u.tolist(), self._range
-        if self._step is None and all(map(le, low, entries)) and all(map(le, entries, high)):
+        if self._step is None and all(map(le, low + entries, entries + high)):
             return u, False
         wanted = np.where(np.isnan(u), self.last, u)
         u = (

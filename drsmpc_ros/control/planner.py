@@ -1,6 +1,7 @@
 """What solves one strategy's QP."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from drsmpc_ros.design.limits import Limits
 from drsmpc_ros.design.qp import Qp
@@ -37,6 +38,10 @@ class Planner(ABC):
     @abstractmethod
     def reset(self) -> None:
         """Forget the warm start."""
+
+    def bound_after(self, rival: Any) -> float:
+        """A sharper lower bound, if the other strategy's solution offers one."""
+        return 0.0
 
     def solve(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
         self.pose(situation, limits, offsets)

@@ -26,7 +26,9 @@ class Spread:
         self._tube = tube = design.tube
         self._horizon, self._settled, self._expected = horizon, settled, expected
         self._A_K, self._rows = design.feedback.A_K, design.feedback.rows
-        self._ahead = powers(self._A_K.T, self._rows, horizon).swapaxes(0, 1).copy()
+        self._ahead = (
+            powers(self._A_K.T, self._rows, horizon).swapaxes(0, 1).reshape(-1, len(self._A_K))
+        )
         # The paper's trace terms telescope to tr(S Σ) + N tr(S W). The indirect cost is
         # conditioned on the estimate, so it lacks the first.
         binary = design.problem.controller.initialization == "binary"
@@ -67,7 +69,8 @@ class Spread:
             self._covariance = None
         _, variance, blur = self._future(phase)
         cost = float(np.vdot(self._S, covariance)) + self._running
-        return tighten(self._tube, variance + quadratic(self._ahead, covariance), blur, cost)
+        carried = np.abs(np.einsum("ij,ij->i", self._ahead.dot(covariance), self._ahead))
+        return tighten(self._tube, variance + carried.reshape(variance.shape), blur, cost)
 
     def _aged(self, age: int) -> Limits:
         ages, table = np.minimum(np.arange(age, age + self._horizon), self.oldest), self._table

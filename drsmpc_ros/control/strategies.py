@@ -99,12 +99,13 @@ class Strategies:
         bound_1 = inf if self._indirect else fresh.pose(situation, young, offsets)
         if bound_1 < inf and bound_1 <= bound_2 * _TIE:
             cost_1 = fresh.finish()
-            if cost_1 < inf and cost_1 <= bound_2 * _TIE:
+            if cost_1 < inf and (cost_1 <= bound_2 * _TIE or cost_1 <= carried.bound_after(fresh)):
                 return fresh, (cost_1, None if bound_2 < inf else inf)
             cost_2 = carried.finish()
         else:
             cost_2 = carried.finish()
-            if bound_1 < inf and bound_1 > cost_2 * _TIE:
+            tied = cost_2 * _TIE
+            if bound_1 < inf and (bound_1 > tied or fresh.bound_after(carried) > tied):
                 return carried, (None, cost_2)
             cost_1 = fresh.finish() if bound_1 < inf else inf
         if cost_1 < inf and cost_1 <= cost_2 * _TIE:

@@ -83,10 +83,7 @@ class Prediction:
         self._run = run = max(
             1, int(np.sqrt(_RUN_ENTRIES / (m * (n + m)) + (n / m / 2) ** 2) - n / m / 2)
         )
-        self._runs = [
-            _roll_out(*(part[first : first + run] for part in (self._factors, self._gains, steps)))
-            for first in range(0, len(steps), run)
-        ]
+        self._runs = _runs(self._factors, self._gains, steps, run)
 
     def trajectory(
         self, situation: Array, y: Array, offsets: Array | None, carried: bool
@@ -184,6 +181,27 @@ def _eliminate(M: Array, m: int) -> tuple[Array, Array, Array]:
     """``|M (a, b)|² = |factor (a − gain b)|² + |rest b|²``, where ``a`` has ``m`` entries."""
     T = triangular(M)
     return T[:m, :m], -solve_triangular(T[:m, :m], T[:m, m:], check_finite=False), T[m:, m:]
+
+
+def _runs(factors: Array, gains: Array, steps: Array, length: int) -> list[Array]:
+    """Under the LQR gain all stages are alike, and one matrix, kept in the cache, serves all."""
+    runs: list[Array] = []
+    before: list[Array] = []
+    for first in range(0, len(steps), length):
+        parts = [table[first : first + length] for table in (factors, gains, steps)]
+        if runs and len(parts[0]) == length and all(map(_alike, parts, before)):
+            runs.append(runs[-1])
+        else:
+            runs.append(_roll_out(*parts))
+            before = parts
+    return runs
+
+
+def _alike(table: Array, other: Array) -> bool:
+    """Each entry is judged against its row and its column, since their units may differ widely."""
+    size = np.abs(other)
+    scale = np.minimum(size.max(axis=-1, keepdims=True), size.max(axis=-2, keepdims=True))
+    return bool((np.abs(table - other) <= 1e-11 * scale).all())
 
 
 def _roll_out(factors: Array, gains: Array, steps: Array) -> Array:

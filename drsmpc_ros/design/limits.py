@@ -28,7 +28,7 @@ def tighten(tube: Tube, variance: Array, blur: Array, cost: float) -> Limits:
     A later stage without room gets the settled bounds: a fresh plan may find room when it comes.
     """
     std, void = np.sqrt(tube.widen * variance + blur), False
-    if (empty := std >= tube.largest_std).any():
+    if np.count_nonzero(empty := std >= tube.largest_std):
         std, void = np.where(empty, tube.std, std), bool(empty[0].any())
     back_off = tube.back_off(std)
     return Limits(std, tube.rows.lower + back_off, tube.rows.upper - back_off, cost, void)

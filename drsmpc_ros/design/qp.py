@@ -41,8 +41,8 @@ class Qp:
         self._on_theta = design.equilibria.rows[:, : len(design.feedback.K)]
         # A stage that lasts for several ticks may change the input by that many steps.
         before = np.array([1, *prediction.lengths[:-1]])[:, None]
-        self._scale = 1 / (self._tube.unit * np.where(self._rows.on_change, before, 1))
-        self.softness = np.append(softness + 0 * self._scale, np.zeros(len(region)))
+        self.per_unit = 1 / (self._tube.unit * np.where(self._rows.on_change, before, 1))
+        self.softness = np.append(softness + 0 * self.per_unit, np.zeros(len(region)))
 
     @classmethod
     def whole(cls, design: Design, horizon: int) -> "Qp":
@@ -56,15 +56,15 @@ class Qp:
     def respond(self, situation: Array, y: Array, offsets: Array | None, carried: bool) -> Response:
         prediction = self.prediction
         points, theta, distance, residual = prediction.trajectory(situation, y, offsets, carried)
-        stages = points[..., :-1, :] @ self._rows.matrix.T * self._scale
+        stages = points[..., :-1, :] @ self._rows.matrix.T * self.per_unit
         end = np.concatenate(
             [distance, theta, situation[..., prediction.layout.given][..., :-1]], -1
         )
-        values = [stages.reshape(*y.shape[:-1], self._scale.size), end @ self.region.rows.T]
+        values = [stages.reshape(*y.shape[:-1], self.per_unit.size), end @ self.region.rows.T]
         return Response(np.concatenate(values, -1), residual, prediction.head(situation, points))
 
     def bounds(self, limits: Limits) -> tuple[Array, Array]:
-        sides, tail = [], len(self._scale) - len(limits.lower)
+        sides, tail = [], len(self.per_unit) - len(limits.lower)
         for table, settled, bare, last in zip(
             (limits.lower, limits.upper),
             self._tube.bounds,
@@ -81,14 +81,14 @@ class Qp:
 
     def gradients(self, indices: np.ndarray) -> Array:
         """Of these rows, given in rising order, by ``y``."""
-        count, width, m = self._scale.size, self._rows.matrix.shape[1], self._on_theta.shape[1]
+        count, width, m = self.per_unit.size, self._rows.matrix.shape[1], self._on_theta.shape[1]
         stages, which = np.divmod(indices[indices < count], max(len(self._rows), 1))
         scale, last = (
-            self._scale[stages, which, None],
+            self.per_unit[stages, which, None],
             self.region.rows[indices[indices >= count] - count],
         )
         return self.prediction.gradients(
-            np.append(stages, np.full(len(last), len(self._scale))),
+            np.append(stages, np.full(len(last), len(self.per_unit))),
             np.vstack([self._rows.matrix[which] * scale, last[:, :width]]),
             np.vstack([self._on_theta[which] * scale, last[:, width - m : width]]),
         )

@@ -14,11 +14,13 @@ class Tightening(NamedTuple):
 
     ``back_off(σ, b, p)`` is the distance to keep from each bound. It holds for ``σ / b`` up to
     ``largest_ratio(p)``; beyond that the band is empty. ``least_risk`` is the inverse of that.
+    Up to ``straight_ratio(p)`` the back-off is proportional to ``σ``.
     """
 
     back_off: Callable[[Array, Any, Any], Array]
     largest_ratio: Callable[[Any], Any]
     least_risk: Callable[[float], float]
+    straight_ratio: Callable[[Any], Any]
 
 
 def _cantelli(sigma: Array, p: Array) -> Array:
@@ -31,8 +33,7 @@ def _exact(sigma: Array, b: Array, p: Array) -> Array:
     While ``σ`` is small the worst law ignores the far bound, which is Cantelli's case.
     """
     near = _cantelli(sigma, p)
-    if (small := near <= b * (1 - p + 1e-300)).all():
-        return near
+    small = near <= b * (1 - p + 1e-300)
     b = np.where(np.isinf(b), 0.0, b)
     return np.where(small, near, b - np.sqrt(np.maximum(p * b**2 - sigma**2, 0.0)))
 
@@ -53,12 +54,20 @@ def _gaussian(sigma: Array, b: Array, p: Array) -> Array:
     return sigma * far
 
 
+def _boole_ratio(p: Array) -> Array:
+    return np.sqrt(p / (2 - p))
+
+
 TIGHTENINGS = {
-    "exact": Tightening(_exact, np.sqrt, lambda ratio: ratio**2),
+    "exact": Tightening(_exact, np.sqrt, lambda ratio: ratio**2, lambda p: np.sqrt(p * (1 - p))),
     "boole": Tightening(
-        _boole, lambda p: np.sqrt(p / (2 - p)), lambda ratio: 2 * ratio**2 / (1 + ratio**2)
+        _boole, _boole_ratio, lambda ratio: 2 * ratio**2 / (1 + ratio**2), _boole_ratio
     ),
+    # A far bound some ten deviations away takes no share of the risk.
     "gaussian": Tightening(
-        _gaussian, lambda p: -1 / ndtri(p / 2), lambda ratio: 2 * ndtr(-1 / ratio)
+        _gaussian,
+        lambda p: -1 / ndtri(p / 2),
+        lambda ratio: 2 * ndtr(-1 / ratio),
+        lambda p: 2 / (10 - 2 * ndtri(p / 2)),
     ),
 }

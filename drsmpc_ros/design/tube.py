@@ -64,7 +64,10 @@ class Tube:
         return float(np.vdot(self.feedback.S, self.kick))
 
     def back_off(self, std: Array) -> Array:
-        return np.minimum(self.rule.back_off(std, self._widths, self.rows.risk), self._most)
+        slope, largest = self._straight
+        if np.count_nonzero(std > largest):
+            return np.minimum(self.rule.back_off(std, self._widths, self.rows.risk), self._most)
+        return np.minimum(std * slope, self._most)
 
     @cached_property
     def by_age(self) -> tuple[Array, Array]:
@@ -82,6 +85,15 @@ class Tube:
         lines = lines[: 1 + np.count_nonzero((lines < limit - slack).any(axis=1))]
         lines = np.vstack([lines, np.maximum(lines[-1], limit)])
         return lines[:, :count], lines[:, count:].sum(axis=1)
+
+    @cached_property
+    def _straight(self) -> tuple[Array, Array]:
+        """For small deviations the back-off is a multiple of them: the factor, and up to where."""
+        risk, widths = self.rows.risk, self._widths
+        slope = self.rule.back_off(
+            np.ones(len(risk)), np.where(np.isinf(widths), np.inf, 1e12), risk
+        )
+        return slope, widths * self.rule.straight_ratio(np.where(np.isinf(widths), 0.5, risk))
 
     @cached_property
     def _widths(self) -> Array:
