@@ -7,8 +7,10 @@ import pytest
 
 from drsmpc_ros import Controller, EmptySetError
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
+from drsmpc_ros.analysis.render.panels import signals
 from drsmpc_ros.cli import main
 from drsmpc_ros.design.family import make_design
+from drsmpc_ros.sim.montecarlo import monte_carlo
 
 from support import cli_error, cli_json, plant, run_of, saved, scalar
 
@@ -172,3 +174,51 @@ def test_feasible_sets_with_very_short_edges_nest(terminal):
     )
     boole, exact, gaussian = (area(feasible_set(make_design(p), Slice.of(p))) for p in variants)
     assert 0 < boole < exact < gaussian < 24
+
+
+def test_simulate_and_compare_play_another_plant(tmp_path, capsys):
+    ours = saved(scalar(noise_std=0, reference={"x1": 1}), tmp_path)
+    (tmp_path / "other").mkdir()
+    other = saved(scalar(noise_std=0, B=0), tmp_path / "other")
+    assert cli_json(capsys, "simulate", ours)["tracking_error"]["x1"] < 0.1
+    assert cli_json(capsys, "simulate", ours, "--plant", other)["tracking_error"] == {"x1": 1}
+    methods = cli_json(capsys, "compare", ours, "--runs", 1, "--plant", other)["methods"]
+    assert methods["boole"]["tracking_error"] == {"x1": 1}
+
+
+def test_a_schedule_is_played_to_its_end(tmp_path, capsys):
+    table = tmp_path / "ramp.csv"
+    table.write_text("time,position\n0,0\n2,0\n12,1\n")
+    result = cli_json(capsys, "simulate", "cart", "--schedule", table)
+    assert result["steps"] == 241 and result["tracking_error"]["position"] < 0.03
+    table.write_text("time,place\n0,0\n2,0\n")
+    assert "ramp.csv" in cli_error(capsys, "simulate", "cart", "--schedule", table)
+
+
+def test_simulate_takes_a_bias_and_drops_measurements(tmp_path, capsys):
+    path = saved(scalar(noise_std=0), tmp_path)
+    pole = 0.9 + cli_json(capsys, "check", path)["gain"][0][0]
+    for more in ([], ["--plant", path]):
+        pushed = cli_json(capsys, "simulate", path, "--bias", -1, *more)
+        assert pushed["tracking_error"]["x1"] == pytest.approx(1 / (1 - pole), rel=0.01)
+    dropped = cli_json(capsys, "simulate", path, "--drop-rate", 0.3)
+    assert sum(dropped["statuses"].values()) == pytest.approx(140, abs=20)
+
+
+def test_a_start_outside_a_bound_is_told_as_such_with_all_its_digits(tmp_path, capsys):
+    problem = scalar(
+        noise_std=0.001,
+        operating_point={"state": 300},
+        constraints=[{"state": "x1", "max": 300.02, "risk": 0.01}],
+        simulation={"x0": 301, "steps": 20},
+    )
+    assert main(["simulate", saved(problem, tmp_path), "--runs", "20"]) == 0
+    text = capsys.readouterr().out
+    assert "≤ 300.02" in text and "within" in text and "x0 lies outside the bounds of x1" in text
+
+
+def test_a_transfer_model_is_plotted_by_its_outputs():
+    study = monte_carlo(plant("wood_berry", steps=3), 1)
+    top, *others = signals(study.audit, study.examples[0])
+    assert [signal.name for signal in others] == ["bottom", "reflux", "steam"]
+    assert top.constraints == [0] and top.reference.tolist() == [1, 1, 1]

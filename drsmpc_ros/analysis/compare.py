@@ -46,6 +46,7 @@ def compare(
     seed: int = 0,
     workers: int | None = None,
     axes: tuple[int, ...] | None = None,
+    plant: Problem | None = None,
 ) -> Comparison:
     result = Comparison(problem, Slice.of(problem, axes), {}, {}, {})
     for name in CONTROLLER_OPTIONS["tightening"]:
@@ -56,5 +57,5 @@ def compare(
             result.empty[name] = f"{error.place}: {error.cause}"
             continue
         result.sets[name] = feasible_set(design, result.view)
-        result.studies[name] = monte_carlo(variant, runs, seed, workers)
+        result.studies[name] = monte_carlo(variant, runs, seed, workers, plant)
     return result

@@ -37,7 +37,10 @@ def timing(seconds: Array) -> Summary | None:
 
 
 def summarize(tally: Tally, design: Design) -> Summary:
-    """The long-run cost is the mean over the second half of the steps."""
+    """The long-run cost is the mean over the second half of the steps.
+
+    The tracking error is the RMS over all steps, of each signal that has a reference.
+    """
     problem, steps = design.problem, len(tally.cost)
     bound = design.cost_bound
     long_run = float(tally.cost[steps // 2 :].mean() / tally.runs)
@@ -48,6 +51,7 @@ def summarize(tally: Tally, design: Design) -> Summary:
         "steps": steps,
         "constraints": [
             _violations(constraint, tally.violations[:, i], tally.runs)
+            | {"returning_steps": float(tally.returning[i] / tally.runs)}
             for i, constraint in enumerate(problem.constraints)
         ],
         "cost": {
@@ -55,6 +59,11 @@ def summarize(tally: Tally, design: Design) -> Summary:
             "long_run": finite(long_run),
             "bound": bound,
             "ratio": finite(long_run / bound) if bound else None,
+        },
+        "tracking_error": {
+            name: finite(math.sqrt(total / (tally.runs * steps)))
+            for name, total in zip(problem.signal_names.stated, tally.tracking, strict=True)
+            if not math.isnan(total)
         },
         "strategies": dict(zip("12", tally.strategies.tolist(), strict=True)),
         "statuses": dict(zip(STATUSES, tally.statuses.tolist(), strict=True)),
@@ -65,8 +74,9 @@ def summarize(tally: Tally, design: Design) -> Summary:
 
 
 def summarize_study(study: Study) -> Summary:
-    noise = {"noise": study.problem.simulation.noise, "seed": study.seed}
-    return summarize(study.tally, study.audit.design) | noise
+    settings = study.problem.simulation
+    setting = {"noise": settings.noise, "seed": study.seed, "drop_rate": settings.drop_rate}
+    return summarize(study.tally, study.audit.design) | setting
 
 
 def _violations(constraint: Constraint, by_step: np.ndarray, runs: int) -> Summary:

@@ -2,11 +2,13 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NoReturn
 
-from drsmpc_ros.cli.argument_types import path, whole
+from drsmpc_ros.cli.argument_types import number, path, whole
 from drsmpc_ros.cli.experiment_arguments import excite_arguments, fit_arguments
-from drsmpc_ros.errors import DrsmpcError
+from drsmpc_ros.errors import DrsmpcError, ProblemError
+from drsmpc_ros.problem.attachments import load_schedule
 from drsmpc_ros.problem.file import load_problem, shipped_problems
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS, MAX_SEED, MAX_STEPS, NOISE_LAWS
@@ -58,6 +60,11 @@ def _problem_arguments(name: str, add: Callable[..., object]) -> None:
     add("--skew", type=float, help="skewness of two_point; overrides the file")
     add("--steps", type=whole(1, MAX_STEPS), help="overrides the file")
     add("--seed", type=whole(0, MAX_SEED), default=0, help="default 0")
+    add("--plant", metavar="PROBLEM", help="simulate this problem's model, not the controller's")
+    add("--schedule", type=path, metavar="CSV", help="references and disturbances over time")
+    if name == "simulate":
+        add("--drop-rate", metavar="SHARE", help="of the measurements; overrides the file")
+        add("--bias", type=number, nargs="+", help="the true load: one value, or one per bias")
     if name == "demo":
         add("--real-time", action="store_true", help="follow the clock, not run in lockstep")
         add("--record", type=path, metavar="DIR", help="keep the bag, and write DIR.html")
@@ -91,11 +98,35 @@ def _bag_arguments(name: str, add: Callable[..., object]) -> None:
 def problem_of(arguments: argparse.Namespace) -> Problem:
     """The named problem, with the flags that override it."""
     problem = load_problem(arguments.problem)
+    if file := getattr(arguments, "schedule", None):
+        problem = _with_schedule(problem, file)
     for section, keys in (
         ("controller", CONTROLLER_OPTIONS),
-        ("simulation", ("noise", "skew", "steps")),
+        ("simulation", ("noise", "skew", "steps", "drop_rate")),
     ):
         problem = problem.with_options(
             section, **{key: getattr(arguments, key, None) for key in keys}
         )
-    return problem
+    return problem if getattr(arguments, "plant", None) else _with_bias(problem, arguments)
+
+
+def plant_of(arguments: argparse.Namespace) -> Problem | None:
+    """What ``--plant`` names. A ``--bias`` then acts on that."""
+    return _with_bias(load_problem(arguments.plant), arguments) if arguments.plant else None
+
+
+def _with_bias(problem: Problem, arguments: argparse.Namespace) -> Problem:
+    bias = getattr(arguments, "bias", None)
+    return problem.with_options("simulation", bias=bias[0] if bias and len(bias) == 1 else bias)
+
+
+def _with_schedule(problem: Problem, file: Path) -> Problem:
+    """The run lasts at least to the schedule's end."""
+    table = load_schedule(file)
+    try:
+        problem = problem.with_options("simulation", schedule=table)
+    except ProblemError as error:
+        raise ProblemError(error.place, error.cause, str(file)) from None
+    schedule, steps = problem.simulation.schedule, problem.simulation.steps
+    assert schedule is not None
+    return problem.with_options("simulation", steps=max(steps, schedule.ticks(problem.dt)))

@@ -30,7 +30,7 @@ def show(summary: Summary) -> None:
     terminal.table(
         [
             *(
-                [f"gain of {name}", terminal.numbers(row)]
+                [f"gain of {name}", terminal.numbers(row, digits=4)]
                 for name, row in zip(inputs, summary["gain"], strict=True)
             ),
             ["poles", ", ".join(poles)],
@@ -39,7 +39,8 @@ def show(summary: Summary) -> None:
             ["steady state", terminal.numbers(target["state"] + target["input"], states + inputs)],
             [
                 "largest noise",
-                f"{noise['factor']:.3g} × the declared std: {terminal.numbers(noise['std'])}"
+                f"{noise['factor']:.3g} × the declared std: "
+                + terminal.numbers(noise["std"], digits=3)
                 if noise["factor"]
                 else "no limit found",
             ],
@@ -55,6 +56,6 @@ def _constraint_row(c: Summary) -> list[str]:
         phrases.band(c["min"], c["max"]),
         phrases.percent(c["risk"]),
         f"{c['std']:.3g}",
-        phrases.band(c["tightened_min"], c["tightened_max"]),
+        phrases.band(c["tightened_min"], c["tightened_max"], c["back_off"]),
         f"{c['back_off']:.3g} off the bound" if share is None else phrases.percent(share),
     ]

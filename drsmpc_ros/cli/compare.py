@@ -7,7 +7,7 @@ from drsmpc_ros.analysis.render import phrases
 from drsmpc_ros.analysis.statistics import Summary
 from drsmpc_ros.bag import csv_export
 from drsmpc_ros.cli import terminal
-from drsmpc_ros.cli.arguments import problem_of
+from drsmpc_ros.cli.arguments import plant_of, problem_of
 from drsmpc_ros.cli.simulate import headline, write_studies
 from drsmpc_ros.problem import values
 
@@ -17,9 +17,10 @@ def run(arguments: Namespace) -> Summary:
     if arguments.axes:
         names = values.names(arguments.axes, "--axes")
         axes = tuple(values.index_of(name, "--axes", problem.states, "state") for name in names)
+    plant = plant_of(arguments)
     if out:
         out.mkdir(parents=True, exist_ok=True)
-    comparison = compare(problem, arguments.runs, arguments.seed, arguments.workers, axes)
+    comparison = compare(problem, arguments.runs, arguments.seed, arguments.workers, axes, plant)
     summary = comparison.summary()
     if out:
         from drsmpc_ros.analysis.render import study_plots
@@ -28,7 +29,7 @@ def run(arguments: Namespace) -> Summary:
         csv_export.write_sets(out / "feasible_sets.csv", summary["axes"], comparison.sets)
         if comparison.studies:
             write_studies(out, comparison.studies)
-    return summary | {"out": out and str(out)}
+    return summary | {"plant": arguments.plant, "out": out and str(out)}
 
 
 def show(summary: Summary) -> None:
@@ -36,7 +37,7 @@ def show(summary: Summary) -> None:
     working = [method for method in methods.values() if not method["empty"]]
     through = ", the other states at x0" if summary["is_slice"] else ""
     terminal.say(
-        headline(working[0]) if working else summary["problem"],
+        headline(working[0] | {"plant": summary["plant"]}) if working else summary["problem"],
         f"feasible area in ({', '.join(summary['axes'])}){through}, of {summary['box_area']:.4g}",
     )
     header = [
@@ -48,6 +49,7 @@ def show(summary: Summary) -> None:
         "runs with recovery",
     ]
     terminal.table([header, *(_row(name, method) for name, method in methods.items())])
+    terminal.notes("Note", phrases.starts_outside(working[0]) if working else [])
     for name, method in methods.items():
         terminal.notes(f"{name} is empty", filter(None, [method["empty"]]))
     terminal.notes("Figures and CSV", filter(None, [summary["out"]]))

@@ -8,19 +8,19 @@ from drsmpc_ros.analysis.render import phrases
 from drsmpc_ros.analysis.statistics import Summary, summarize_study
 from drsmpc_ros.bag import csv_export
 from drsmpc_ros.cli import terminal
-from drsmpc_ros.cli.arguments import problem_of
+from drsmpc_ros.cli.arguments import plant_of, problem_of
 from drsmpc_ros.sim.montecarlo import Study, monte_carlo
 
 
 def run(arguments: Namespace) -> Summary:
-    problem, out = problem_of(arguments), arguments.out
+    problem, plant, out = problem_of(arguments), plant_of(arguments), arguments.out
     if out:
         out.mkdir(parents=True, exist_ok=True)
-    study = monte_carlo(problem, arguments.runs, arguments.seed, arguments.workers)
+    study = monte_carlo(problem, arguments.runs, arguments.seed, arguments.workers, plant)
     if out:
         write_studies(out, {problem.controller.tightening: study})
         csv_export.write_samples(out / "trajectories.csv", problem, study.examples)
-    return summarize_study(study) | {"out": out and str(out)}
+    return summarize_study(study) | {"plant": arguments.plant, "out": out and str(out)}
 
 
 def write_studies(out: Path, studies: Mapping[str, Study]) -> None:
@@ -34,15 +34,20 @@ def write_studies(out: Path, studies: Mapping[str, Study]) -> None:
 
 def headline(summary: Summary) -> str:
     runs = f"{summary['runs']} runs of " if summary["runs"] > 1 else ""
-    return "{problem}: {0}{steps} steps, {noise} noise, seed {seed}".format(runs, **summary)
+    text = "{problem}: {0}{steps} steps, {noise} noise, seed {seed}".format(runs, **summary)
+    if summary.get("drop_rate"):
+        text += f", {phrases.percent(summary['drop_rate'])} of the measurements dropped"
+    return text + (f", on the plant {summary['plant']}" if summary.get("plant") else "")
 
 
 def show_outcome(summary: Summary, *more: list[str]) -> None:
     if summary["constraints"]:
         terminal.table(phrases.violation_table(summary))
-    terminal.table(
-        [["strategy", phrases.strategies(summary)], ["cost", phrases.cost(summary)], *more]
-    )
+    rows = [["strategy", phrases.strategies(summary)], ["cost", phrases.cost(summary)]]
+    if summary["tracking_error"]:
+        rows.append(["tracking error", phrases.tracking(summary)])
+    terminal.table([*rows, *more])
+    terminal.notes("Note", phrases.starts_outside(summary))
 
 
 def show(summary: Summary) -> None:

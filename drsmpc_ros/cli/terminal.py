@@ -26,8 +26,8 @@ def notes(label: str, lines: Iterable[str]) -> None:
         say("", f"{label}: {line.rstrip('.')}.")
 
 
-def numbers(values: Sequence[float], names: Sequence[str] = ()) -> str:
+def numbers(values: Sequence[float], names: Sequence[str] = (), digits: int = 6) -> str:
     """Entries that are mere rounding beside the largest show as 0."""
     floor = 1e-12 * max(map(abs, values))
-    cells = [f"{value if abs(value) > floor else 0:.4g}" for value in values]
+    cells = [f"{value if abs(value) > floor else 0:.{digits}g}" for value in values]
     return ", ".join(map("{} = {}".format, names, cells) if names else cells)

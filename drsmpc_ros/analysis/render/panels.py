@@ -16,21 +16,53 @@ class Signal(NamedTuple):
     values: Array
     target: Array | None
     constraints: list[int]
+    reference: Array | None = None
 
 
 def signals(audit: Audit, run: Run) -> list[Signal]:
-    """Each state and input, then each constraint that bounds something else."""
-    problem = audit.problem
-    names = (*problem.states, *problem.inputs)
-    columns = zip(
-        names, [*run.x.T, *run.u.T], [*run.target_state.T, *run.target_input.T], strict=True
-    )
-    result = [Signal(name, values, target, []) for name, values, target in columns]
+    """The outputs, states, inputs and disturbances, then each constraint on something else.
+
+    A state is left out if an output stands for it, or if it is one of a transfer model.
+    """
+    problem, n, p = audit.problem, audit.problem.n, len(audit.problem.outputs)
+    values = np.hstack([run.x, run.y, run.u]).T
+    targets = np.hstack([run.target_state, run.target_output, run.target_input]).T
+    references = np.full_like(values, np.nan)
+    references[: run.reference.shape[1]] = run.reference.T
+
+    home = list(range(len(values)))
+    for j, row in enumerate(problem.C):
+        if _picks_one(row) and not problem.D_lags[:, j].any() and not problem.output_offset[j]:
+            state = int(row.argmax())
+            home[state] = n + j
+            references[n + j] = np.where(
+                np.isnan(references[n + j]), references[state], references[n + j]
+            )
+    states = [i for i in range(n) if home[i] == i and not problem.from_transfer]
+    names = (*problem.signal_names.stated, *problem.inputs)
+    shown = {
+        i: Signal(
+            names[i],
+            values[i],
+            targets[i],
+            [],
+            None if np.isnan(references[i]).all() else references[i],
+        )
+        for i in (*range(n, n + p), *states, *range(n + p, len(values)))
+    }
+    others = [
+        Signal(name, column, None, [])
+        for name, column in zip(problem.disturbances, run.disturbance.T, strict=False)
+    ]
     constrained = audit.values(run.x, run.y, run.past, run.u)
-    for i, constraint in enumerate(problem.constraints):
-        row = np.append(constraint.state, constraint.input)
-        if np.count_nonzero(row) == 1 and row.sum() == 1 and not constraint.on_change:
-            result[int(row.argmax())].constraints.append(i)
+    for i, c in enumerate(problem.constraints):
+        row = np.concatenate([c.state, c.output, c.input])
+        if _picks_one(row) and not c.on_change and home[row.argmax()] in shown:
+            shown[home[row.argmax()]].constraints.append(i)
         else:
-            result.append(Signal(constraint.name, constrained[:, i], None, [i]))
-    return result
+            others.append(Signal(c.name, constrained[:, i], None, [i]))
+    return [*shown.values(), *others]
+
+
+def _picks_one(row: Array) -> bool:
+    return bool(np.count_nonzero(row) == 1 and row.sum() == 1)

@@ -1,5 +1,7 @@
 """The parts of a summary in words, for the terminal and the report alike."""
 
+import math
+
 from drsmpc_ros.analysis.statistics import Summary
 
 
@@ -7,10 +9,19 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def band(low: float | None, high: float | None) -> str:
-    if low is None or high is None:
-        return f"≤ {high:.4g}" if low is None else f"≥ {low:.4g}"
-    return f"[{low:.4g}, {high:.4g}]"
+def number(value: float, detail: float = 0.0) -> str:
+    """With three digits of ``detail``, the difference that matters. By default, as it was typed."""
+    if not (value and detail > 0):
+        return f"{value:.10g}"
+    digits = 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(detail))
+    return f"{value:.{min(max(digits, 4), 12)}g}"
+
+
+def band(low: float | None, high: float | None, detail: float = 0.0) -> str:
+    ends = [number(end, detail) for end in (low, high) if end is not None]
+    if len(ends) == 2:
+        return f"[{ends[0]}, {ends[1]}]"
+    return f"{'≤' if low is None else '≥'} {ends[0]}"
 
 
 def settings(summary: Summary) -> str:
@@ -47,10 +58,29 @@ def strategies(summary: Summary) -> str:
     shares = ", ".join(
         f"{key}: {count} ({percent(count / total)})" for key, count in counts.items()
     )
-    text = f"{shares}; shifted {statuses['shifted']}, recovery {statuses['recovery']}"
+    approach = f"approach {statuses['approach']}, " if statuses["approach"] else ""
+    text = f"{shares}; shifted {statuses['shifted']}, {approach}recovery {statuses['recovery']}"
     if summary["runs"] > 1 and statuses["recovery"]:
         text += f" (in {summary['runs_with_recovery']} runs)"
     return text + (f", saturated {summary['saturated']}" if summary["saturated"] else "")
+
+
+def tracking(summary: Summary) -> str:
+    errors = (
+        f"{name} {'too large' if error is None else f'{error:.3g}'}"
+        for name, error in summary["tracking_error"].items()
+    )
+    return f"{', '.join(errors)} (RMS over all steps)"
+
+
+def starts_outside(summary: Summary) -> list[str]:
+    mean = " on average" * (summary["runs"] > 1)
+    return [
+        f"x0 lies outside the bounds of {c['name']}. The way in, {c['returning_steps']:.4g} "
+        f"step{'s' * (c['returning_steps'] != 1)}{mean}, is not counted as a violation"
+        for c in summary["constraints"]
+        if c["returning_steps"]
+    ]
 
 
 def cost(summary: Summary) -> str:

@@ -13,6 +13,7 @@ from drsmpc_ros.analysis.render.style import (
     BOUND,
     MAX_PANELS,
     METHOD_COLOURS,
+    REFERENCE,
     draw_bounds,
     sheet,
     short,
@@ -54,6 +55,7 @@ def fans(studies: Mapping[str, Study]) -> bytes:
     with sheet(title, count, len(studies), height=1.5, sharex=True, sharey="row") as page:
         for column, (name, study) in zip(page.axes.T, studies.items(), strict=True):
             by_run = [signals(study.audit, run) for run in study.examples]
+            time = study.examples[0].time
             style = {
                 "color": METHOD_COLOURS[name],
                 "alpha": max(0.1, 1 / len(by_run)),
@@ -61,7 +63,9 @@ def fans(studies: Mapping[str, Study]) -> bytes:
             }
             for i, (axes, signal) in enumerate(zip(column, by_run[0], strict=False)):
                 values = np.transpose([run[i].values for run in by_run])
-                axes.plot(study.examples[0].time, values, **style)
+                axes.plot(time, values, **style)
+                if signal.reference is not None:
+                    axes.plot(time, signal.reference, label="reference", **REFERENCE)
                 for index in signal.constraints:
                     draw_bounds(axes, study.problem.constraints[index], values)
                 page.axes[i, 0].set_ylabel(short(signal.name, 16))

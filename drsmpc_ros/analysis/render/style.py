@@ -16,6 +16,7 @@ from drsmpc_ros.problem.constraint import Constraint
 BLUE, GREEN, ORANGE, RED, SKY = "#0072b2", "#009e73", "#e69f00", "#d55e00", "#56b4e9"
 METHOD_COLOURS = {"exact": BLUE, "boole": GREEN, "gaussian": RED}
 BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
+REFERENCE: dict[str, Any] = {"color": ORANGE, "linestyle": ":", "linewidth": 2, "zorder": 3}
 
 # Beyond this a figure is unreadable; the tables hold the rest.
 MAX_PANELS = 24
@@ -25,6 +26,7 @@ _STYLE: Any = {
     "text.usetex": False,
     "font.size": 11,
     "axes.titlesize": 11,
+    "axes.formatter.useoffset": False,
     "axes.grid": True,
     "grid.alpha": 0.25,
     "axes.spines.top": False,
