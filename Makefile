@@ -18,8 +18,7 @@ soak:
 	scripts/env python -m pytest -m soak -s
 
 bench:
-	scripts/env python -m pip install --quiet -r requirements/bench.txt
-	scripts/env python -m benchmark $(ONLY)
+	scripts/env scripts/bench $(ONLY)
 
 results:
 	scripts/env python scripts/results.py

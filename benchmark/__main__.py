@@ -5,7 +5,18 @@ import platform
 import sys
 from importlib import import_module
 
-PARTS = ("ticks", "start", "scaling", "memory", "latency", "bag", "fit")
+PARTS = (
+    "ticks",
+    "peers",
+    "observer",
+    "start",
+    "check",
+    "scaling",
+    "memory",
+    "latency",
+    "bag",
+    "fit",
+)
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or PARTS

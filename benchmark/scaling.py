@@ -1,12 +1,22 @@
-"""Time and memory at ten times the horizon, and at ten times the states."""
+"""Time and memory by the size of the plant and the horizon, against release 0.1.0.
 
-import tracemalloc
+Run as a script, this file measures one case with whichever `drsmpc_ros` is on the path.
+"""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
 
 import numpy as np
+import psutil
 
-from benchmark.common import table, timed
 from drsmpc_ros import Controller, Problem
 from drsmpc_ros.sim.run import simulate
+
+CASES = ((2, 10), (2, 100), (5, 30), (10, 30), (20, 30), (20, 60), (20, 100), (20, 200))
+COMPARED, RUNS = ((20, 60), (20, 100)), 5
 
 
 def chain(masses: int, horizon: int) -> Problem:
@@ -30,38 +40,45 @@ def chain(masses: int, horizon: int) -> Problem:
     )
 
 
+def measure(masses: int, horizon: int) -> dict[str, list[float]]:
+    """Construction in s, resident memory in MB, the ticks in ms, and the commands."""
+    problem, process = chain(masses, horizon), psutil.Process()
+    Controller(chain(2, 5))  # Loads the libraries.
+    before, start = process.memory_info().rss, time.perf_counter()
+    controller = Controller(problem)
+    construction = time.perf_counter() - start
+    runs = [simulate(controller, 0, run) for run in range(RUNS)]
+    ticks = 1e3 * np.concatenate([run.solve_time for run in runs])
+    memory = (process.memory_info().rss - before) / 1e6
+    return {
+        "figures": [construction, memory, ticks.mean(), np.percentile(ticks, 99)],
+        "commands": np.ravel([run.u for run in runs]).tolist(),
+    }
+
+
 def main() -> None:
-    rows = []
-    for masses, horizon in ((2, 10), (2, 100), (20, 10), (20, 100)):
-        problem = chain(masses, horizon)
-        (construction,) = timed(Controller, [problem])
-        tracemalloc.start()
-        controller = Controller(problem)
-        held, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        ticks = 1e6 * np.concatenate([simulate(controller, 0, run).solve_time for run in range(20)])
-        qp = f"{controller._qp.movable} × {controller._qp.prediction.size}"
-        rows.append(
-            [
-                problem.n,
-                horizon,
-                qp,
-                construction / 1e6,
-                *np.percentile(ticks, [50, 99]),
-                held / 1e6,
-                peak / 1e6,
-            ]
-        )
-    header = [
-        "states",
-        "N",
-        "QP rows × variables",
-        "construction (s)",
-        "tick: median (µs)",
-        "99 %",
-        "held (MB)",
-        "peak (MB)",
-    ]
-    table(
-        "A chain of masses. Memory is NumPy's and Python's, without DAQP's workspaces", header, rows
-    )
+    from benchmark.common import table
+    from benchmark.release import CHECKOUT, python, release
+
+    def measured(tree: Path, case: tuple[int, int]) -> dict[str, list[float]]:
+        with python(tree, __file__, *map(str, case), stdout=subprocess.PIPE) as process:
+            return json.load(process.stdout)
+
+    sizes, ratios = [], []
+    with release() as old:
+        for case in CASES:
+            now = measured(CHECKOUT, case)
+            sizes.append([2 * case[0], case[1], *now["figures"]])
+            if case in COMPARED:
+                then = measured(old, case)
+                difference = np.abs(np.subtract(now["commands"], then["commands"])).max()
+                gains = np.divide(then["figures"], now["figures"])
+                ratios.append([2 * case[0], case[1], *gains, f"{difference:.0e}"])
+    header = ["states", "N", "construction (s)", "memory (MB)", "mean tick (ms)", "99 %"]
+    table("A chain of masses", header, sizes)
+    header = ["states", "N", "construction", "memory", "mean tick", "99 %", "commands differ by"]
+    table("Release 0.1.0 over this one", header, ratios)
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*map(int, sys.argv[1:]))))

@@ -1,0 +1,34 @@
+"""A tick with the Kalman filter and a bias, against one of the same plant fully measured."""
+
+import numpy as np
+
+from benchmark.common import table, timed
+from drsmpc_ros import Controller, load_problem
+from drsmpc_ros.sim.run import simulate
+
+STEPS, RUNS, PASSES, START = 1000, 3, 5, 50
+
+
+def main() -> None:
+    cart = load_problem("cart")
+    sensed_cart = cart.replace(
+        sensors={"position": 0.002},
+        noise_bias={"std": 1, "drift": 0.1},
+        constraints=cart.stated["constraints"][:2],
+    )
+    rows = []
+    for sensed in (sensed_cart, load_problem("heater_kit")):
+        sensed = sensed.with_options("simulation", steps=STEPS)
+        pair = [Controller(p) for p in (sensed, sensed.replace(sensors=None, noise_bias=None))]
+        times: list[list[list[float]]] = [[], []]
+        for run in range(RUNS):
+            readings = [simulate(controller, 0, run).readings for controller in pair]
+            for _ in range(PASSES):
+                for controller, ticks, found in zip(pair, readings, times, strict=True):
+                    controller.reset()
+                    found.append(timed(controller.step, ticks))
+        ours, plain = np.median(times, axis=(1, 2))
+        starting = np.median(np.array(times)[:, :, :START], axis=(1, 2))
+        rows.append([sensed.name, plain, ours, ours / plain, starting[0] / starting[1]])
+    header = ["plant", "measured: median (µs)", "estimated", "ratio", f"ratio, first {START} ticks"]
+    table(f"Runs of {STEPS} ticks", header, rows)
