@@ -81,11 +81,8 @@ def tiny(problem: Problem, rho: float) -> Tick:
 
 def generated(program: cp.Problem, name: str) -> Tick:
     """Straight through the compiled module, which is much quicker than through cvxpy."""
-    with TemporaryDirectory() as folder, quietly_in(folder):
-        cpg.generate_code(program, code_dir=name, solver="OSQP", prefix=name)
-        sys.path.insert(0, folder)
-        module: Any = import_module(f"{name}.cpg_module")
-        sys.path.remove(folder)
+    cpg.generate_code(program, code_dir=name, solver="OSQP", prefix=name)
+    module: Any = import_module(f"{name}.cpg_module")
     changed, values = (
         getattr(module, f"{name}_cpg_updated")(),
         getattr(module, f"{name}_cpg_params")(),
@@ -101,10 +98,11 @@ def generated(program: cp.Problem, name: str) -> Tick:
 
 @contextmanager
 def quietly_in(folder: str) -> Iterator[None]:
-    """The code generator works in the current folder, and its compiler prints."""
+    """The code generator works in the current folder, and TinyMPC prints at each solve."""
     sys.stdout.flush()
     saved, home = os.dup(1), Path.cwd()
     os.chdir(folder)
+    sys.path.append(folder)
     with Path(os.devnull).open("w") as nothing:
         os.dup2(nothing.fileno(), 1)
         try:
@@ -115,7 +113,7 @@ def quietly_in(folder: str) -> Iterator[None]:
             os.chdir(home)
 
 
-def main() -> None:
+def measure() -> list[list[object]]:
     rows = []
     for name in ("two_mass", "quadcopter"):
         problem = load_problem(name).with_options("simulation", steps=STEPS)
@@ -140,6 +138,12 @@ def main() -> None:
                 commands = np.array([np.array(peers[label](x)) for x in states])
                 error = f"{np.nanpercentile(np.abs(commands - exact).max(axis=1), 99):.1g}"
             rows.append([name, label, *figures, *(figures / own), error])
+    return rows
+
+
+def main() -> None:
+    with TemporaryDirectory() as folder, quietly_in(folder):
+        rows = measure()
     header = [
         "plant",
         "contender",

@@ -1,6 +1,7 @@
 """Inputs that rest on a limit, oppose each other or are limited in rate; and far starts."""
 
 import control
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -142,6 +143,26 @@ def test_the_approach_keeps_the_risks(initialization):
     study = monte_carlo(problem, 15)
     assert study.examples[0].status[0] == 3 and study.tally.runs_with_recovery == 0
     assert keeps_its_risks(study)
+
+
+@pytest.mark.parametrize(
+    ("A", "x0", "horizon"),
+    [
+        (np.eye(2, k=1), [50, 5], 10),
+        (np.eye(3, k=1), [0, 0, 3], 15),
+        ([[0, 1], [-1, 0]], [10, 0], 10),
+    ],
+)
+def test_other_far_starts_cost_little_more_than_the_optimum(A, x0, horizon):
+    problem = scalar(A=A, B=np.eye(len(x0))[-1], discretization="zoh", horizon=horizon, noise_std=0)
+    problem = problem.replace(saturation={"min": -1, "max": 1}, simulation={"x0": x0, "steps": 300})
+    x, u = cp.Variable((301, problem.n)), cp.Variable((300, 1))
+    model = [x[0] == x0, x[1:] == x[:-1] @ problem.A.T + u @ problem.B.T, cp.abs(u) <= 1]
+    program = cp.Problem(cp.Minimize(cp.sum_squares(x[:-1]) + cp.sum_squares(u)), model)
+    best = program.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+    run = run_of(problem)
+    assert run.stage_costs(problem).sum() < 1.1 * best
+    assert (run.status[0], run.status[-1]) == (3, 0)
 
 
 def test_gravity_can_be_a_constant_state():

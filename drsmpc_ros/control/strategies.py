@@ -20,6 +20,11 @@ from drsmpc_ros.numerics.arrays import Array
 
 # Costs this close are a tie, which goes to Strategy 1 as in the paper.
 _TIE = 1 + 1e-9
+# A plan that costs this many times the approach's is held back by the terminal set.
+_CRAWL = 1.5
+
+# Of strategies 1 and 2. One that lost unsolved costs None.
+Costs = tuple[float | None, float | None]
 
 
 class Strategies:
@@ -43,6 +48,7 @@ class Strategies:
             self._spread.fresh(phase)
 
     def reset(self) -> None:
+        self._from_afar = True
         for planner in (self.fresh, self.carried, *self._approaches, self._recovery.planner):
             planner.reset()
 
@@ -61,8 +67,11 @@ class Strategies:
         winner, costs = self._contest(self.fresh, self.carried, situation, offsets, young, old)
         if winner is None:
             status, winner, situation, costs = self._fall_back(situation, offsets, young, old, last)
+        elif self._from_afar and last is not None:
+            status, winner, costs = self._hand_back(winner, costs, situation, offsets, young, old)
         else:
             winner.head(self._planned)
+        self._from_afar = self._from_afar and status == APPROACH
         if winner.carried:
             plan: Plan = winner.qp.prediction, situation, winner.y, offsets, old, young
             return Step(2, status, age, costs, plan, phase.belief, self)
@@ -90,8 +99,8 @@ class Strategies:
         offsets: Array | None,
         young: Limits,
         old: Limits | None,
-    ) -> tuple[Planner | None, tuple[float | None, float | None]]:
-        """The paper's Algorithm 1. One whose lower bound loses is not solved, and costs None."""
+    ) -> tuple[Planner | None, Costs]:
+        """The paper's Algorithm 1. A strategy whose lower bound loses is not solved."""
         if old is None:
             cost_1 = fresh.solve(situation, young, offsets)
             return fresh if cost_1 < inf else None, (cost_1, inf)
@@ -112,6 +121,24 @@ class Strategies:
             return fresh, (cost_1, cost_2)
         return carried if cost_2 < inf else None, (cost_1, cost_2)
 
+    def _hand_back(
+        self,
+        winner: Planner,
+        costs: Costs,
+        situation: Array,
+        offsets: Array | None,
+        young: Limits,
+        old: Limits | None,
+    ) -> tuple[str, Planner, Costs]:
+        """After a far start, the approach goes on while the terminal set would slow the plant."""
+        fresh, carried = self._approaches
+        rival, others = self._contest(fresh, carried, situation, offsets, young, old)
+        status = OPTIMAL
+        if rival is not None and _CRAWL * _least(others) < _least(costs):
+            status, winner, costs = APPROACH, rival, (inf, inf)
+        winner.head(self._planned)
+        return status, winner, costs
+
     def _fall_back(
         self,
         situation: Array,
@@ -119,7 +146,7 @@ class Strategies:
         young: Limits,
         old: Limits | None,
         last: Step | None,
-    ) -> tuple[str, Planner, Array, tuple[float | None, float | None]]:
+    ) -> tuple[str, Planner, Array, Costs]:
         """The status, the planner, the situation that it planned for, and the costs."""
         if last is not None and old is not None and self._shift(situation, offsets, old, last):
             return SHIFTED, self.carried, situation, (inf, inf)
@@ -147,3 +174,7 @@ class Strategies:
         values, _, self._planned[:] = self._qp.respond(situation, y, offsets, True)
         self.carried.y = y
         return bool(np.isfinite(y).all()) and self._qp.admits(values, limits)
+
+
+def _least(costs: Costs) -> float:
+    return min(cost for cost in costs if cost is not None)
