@@ -18,7 +18,8 @@ endif()
 
 install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME})
 install(PROGRAMS
-  scripts/drsmpc scripts/nodes/controller scripts/nodes/recorder scripts/nodes/simulator
+  scripts/drsmpc scripts/nodes/controller scripts/nodes/heater_kit scripts/nodes/recorder
+  scripts/nodes/simulator
   DESTINATION lib/${PROJECT_NAME})
 install(PROGRAMS scripts/drsmpc DESTINATION bin)
 

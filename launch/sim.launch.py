@@ -8,6 +8,7 @@ from drsmpc_ros.nodes.isolation import this_machine_only
 
 ARGUMENTS = {
     "problem": ("two_mass", "Path of a problem file, or the name of a shipped one."),
+    "plant": ("", "Another problem, whose model the simulator plays instead."),
     "noise": ("", "gaussian, laplace, uniform, student_t or two_point. Overrides the file."),
     "seed": ("0", "Seed of the noise."),
     "steps": ("", "Stop after this many steps; 0 is never. Overrides the file."),
@@ -25,7 +26,7 @@ def nodes(context: LaunchContext) -> list:
     controller = launching.given(context, ["problem", *launching.CONTROLLER_OPTIONS])
     if lockstep:
         controller["state_timeout"] = "0"
-    simulator = launching.given(context, ["problem", "noise", "seed", "steps"]) | {
+    simulator = launching.given(context, ["problem", "plant", "noise", "seed", "steps"]) | {
         "lockstep": str(lockstep),
         "wait_for_controller": "true",
         "wait_for_recorder": str(bool(recorder)),

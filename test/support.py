@@ -118,3 +118,26 @@ def missing_keys(command, summary):
                 yield from paths(entry, above)
 
     return set(json.loads((RELEASE / "json_keys.json").read_text())[command]) - set(paths(summary))
+
+
+def busy_cart(seconds=10.0, **simulation):
+    """The cart with everything: two sensors, a bias, an output, a rate limit and a schedule."""
+    time = np.arange(0, seconds + 1, 1.0)
+    schedule = {"time": time, "position": 0.3 * (1 - np.cos(time / 2)), "slope": np.sin(time / 3)}
+    cart = plant("cart")
+    return cart.replace(
+        outputs=["ahead"],
+        C=[[1, 0.2]],
+        D=[[0.001]],
+        disturbances=["slope"],
+        Bd=[0, -0.2],
+        sensors={
+            "position": {"std": 0.002, "resolution": 0.001},
+            "velocity": {"std": 0.02, "every": 4},
+        },
+        noise_bias={"std": 0.3, "drift": 0.003},
+        constraints=cart.stated["constraints"][:2],
+        saturation={"min": -5, "max": 5, "change": 2},
+        reference={"position": 0},
+        simulation={"schedule": schedule, "noise": "laplace", **simulation},
+    )

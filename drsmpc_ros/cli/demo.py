@@ -18,12 +18,13 @@ from drsmpc_ros.analysis.verdict import findings
 from drsmpc_ros.bag.recording import read_recording
 from drsmpc_ros.bag.writer import new_bag_path
 from drsmpc_ros.cli import report
-from drsmpc_ros.cli.arguments import problem_of
+from drsmpc_ros.cli.arguments import plant_of, problem_of
 from drsmpc_ros.design.family import make_design
 from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.nodes.isolation import private_domain
 from drsmpc_ros.problem.file import dump_problem
 from drsmpc_ros.progress import progress
+from drsmpc_ros.sim.world import Stage
 
 show = report.show
 
@@ -51,9 +52,11 @@ def node_command(name: str, parameters: Mapping[str, object]) -> list[str]:
 
 
 def run(arguments: Namespace) -> Summary:
-    problem = problem_of(arguments)
+    problem, plant = problem_of(arguments), plant_of(arguments)
     executables()
-    make_design(problem)  # So that a mistake is one message, not a node's log.
+    # So that a mistake is one message, not a node's log.
+    make_design(problem)
+    Stage(problem, plant)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with TemporaryDirectory(prefix="drsmpc-") as folder, private_domain() as isolation:
         scratch = Path(folder)
@@ -71,6 +74,9 @@ def run(arguments: Namespace) -> Summary:
                 "wait_for_recorder": True,
             },
         }
+        if plant is not None:
+            nodes["simulator"]["plant"] = played = scratch / "plant.yaml"
+            played.write_text(dump_problem(plant), "utf-8")
         environment = os.environ | isolation | {"ROS_LOG_DIR": folder}
         with ExitStack() as stack:
             processes = {

@@ -10,15 +10,16 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
 
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.errors import DrsmpcError, StateError
+from drsmpc_ros.errors import StateError
 from drsmpc_ros.msg import State
+from drsmpc_ros.nodes.guidance import Guidance
 from drsmpc_ros.nodes.internals import waiting
 from drsmpc_ros.nodes.outputs import Outputs
-from drsmpc_ros.nodes.topics import best_effort, reliable, subscription
+from drsmpc_ros.nodes.topics import best_effort, subscription
 from drsmpc_ros.rig import messages
 from drsmpc_ros.rig.assembler import Assembler
 from drsmpc_ros.rig.audit import Audit
-from drsmpc_ros.rig.gate import RefusedState, check_values
+from drsmpc_ros.rig.gate import RefusedState
 from drsmpc_ros.rig.supervisor import Supervisor
 
 STATE_TYPES = {
@@ -30,12 +31,13 @@ STATE_TYPES = {
 _LOG_PERIOD = 5.0
 # Seconds from activation in which publishers may yet be discovered, and may yet be started.
 _DISCOVERY, _START_UP = 2.0, 10.0
-# Joint states share their topic, and those of others must not push ours out of the queue.
-_JOINT_QUEUE = 100
+# Joint states share their topic, and those of others must not push ours out of the queue. Nor must
+# a state without a slow sensor's reading push out the one that has it.
+_LONG_QUEUE = 100
 
 
 class ControlLoop:
-    """Runs from construction until `close`."""
+    """Runs from construction until `close`. It takes over from the loop that it comes ``after``."""
 
     def __init__(
         self,
@@ -44,11 +46,12 @@ class ControlLoop:
         audit: Audit,
         outputs: Outputs,
         settings: SimpleNamespace,
+        after: "ControlLoop | None",
     ) -> None:
         self._node, self._controller, self._outputs = node, controller, outputs
         self._settings, self._periodic = settings, settings.trigger == "timer"
         self._clock = node.get_clock()
-        self._supervisor = Supervisor(
+        self._supervisor: Supervisor = Supervisor(
             controller,
             audit,
             self._now(),
@@ -56,25 +59,23 @@ class ControlLoop:
             timeout=settings.state_timeout,
             state_limit=settings.state_limit,
             periodic=self._periodic,
+            after=None if after is None else after._supervisor,
         )
         self._health = self._supervisor.health
         self._logged: dict[str, float] = {}
-        self._last_reference: tuple[int, bytes] | None = None
         self._activated, self._source_finished = time.monotonic(), False
 
         problem = controller.problem
         state_type, kind = STATE_TYPES[settings.state_type]
         self._read_state = messages.vector_reader(kind, problem)
-        self._joints, self._assembler = problem.joints, Assembler(problem.joints.labels, problem.dt)
+        self._joints, optional = problem.joints, problem.sensors.optional
+        self._assembler = Assembler(problem.joints.labels, problem.dt, optional)
+        # An executor serves the older subscriptions first, so what came with a state counts for it.
+        self._guidance = Guidance(node, problem, self._supervisor, settings, self._refuse)
         shared = kind == messages.JOINT_STATE
-        on_state, depth = (self._on_joints, _JOINT_QUEUE) if shared else (self._on_state, 1)
+        on_state = self._on_joints if shared else self._on_state
+        depth = _LONG_QUEUE if shared or (self._periodic and optional.any()) else 1
         self._states = subscription(node, state_type, "state", on_state, best_effort(depth))
-        self._subscriptions = [
-            self._states,
-            # A setpoint is sent once, so it is taken reliably from whoever offers that.
-            subscription(node, State, "reference", self._on_reference, best_effort(1)),
-            subscription(node, State, "reference", self._on_reference, reliable(1)),
-        ]
         self._timers = []
         if self._periodic:
             self._timers.append(node.create_timer(problem.dt, self._on_timer))
@@ -84,7 +85,7 @@ class ControlLoop:
 
     def close(self) -> None:
         self._outputs.last_safe_command()
-        for listener in self._subscriptions:
+        for listener in [self._states, *self._guidance.subscriptions]:
             self._node.destroy_subscription(listener)
         for timer in self._timers:
             self._node.destroy_timer(timer)
@@ -107,7 +108,7 @@ class ControlLoop:
         """Take in the whole queue, so that only the newest state is answered."""
         start, now, resuming = time.perf_counter(), self._now(), self._supervisor.timed_out
         accepted = False
-        for message in [first, *(m for m, _ in islice(waiting(self._states), _JOINT_QUEUE))]:
+        for message in [first, *(m for m, _ in islice(waiting(self._states), _LONG_QUEUE))]:
             try:
                 entries = self._joints.entries(message)
             except StateError as error:
@@ -128,6 +129,8 @@ class ControlLoop:
 
     def _answer(self, start: float, now: int, resuming: bool) -> None:
         supervisor = self._supervisor
+        if supervisor.timed_out:
+            return
         if not self._periodic and not self._tick(start, now):
             self._outputs.command(supervisor.last_command, supervisor.stamp)
         if resuming:
@@ -139,28 +142,19 @@ class ControlLoop:
 
     def _tick(self, start: float, now: int) -> bool:
         """Answer the newest state, unless it has had its answer."""
+        self._guidance.catch_up()
         before = time.perf_counter()
         step = self._supervisor.tick(now)
         if step is None:
             return False
-        solve_time, stamp = time.perf_counter() - before, self._supervisor.stamp
+        solve_time, stamp = time.perf_counter() - before, self._supervisor.command_stamp
         self._outputs.command(step.u, stamp)
         self._health.latencies.append(time.perf_counter() - start)
-        self._outputs.status(step, self._controller.target, stamp, solve_time)
+        self._outputs.status(step, stamp, solve_time)
+        self._outputs.estimate(step, stamp, self._supervisor.agenda.disturbance)
+        self._guidance.pass_on_refusals()
         self._health.digest()
         return True
-
-    def _on_reference(self, message: Any) -> None:
-        content = messages.stamp_of(message), message.x.tobytes()
-        if content == self._last_reference:
-            return
-        self._last_reference = content
-        try:
-            named = [value if value == value else 0.0 for value in message.x]
-            check_values(named, self._controller.problem.n, self._settings.state_limit)
-            self._controller.set_reference(message.x.tolist())
-        except DrsmpcError as error:
-            self._refuse("reference", "reference", error)
 
     def _watch(self) -> None:
         known = self._supervisor.timed_out
@@ -171,10 +165,11 @@ class ControlLoop:
 
     def _refuse(self, topic: str, reason: str, error: Exception) -> None:
         self._health.refused[reason] += 1
-        self._log("warning", reason, f"refused a {topic}: {error}")
+        self._log("warning", reason, f"refused a {topic}: {str(error).removeprefix(f'{topic}: ')}")
 
     def _report(self) -> None:
         warnings, values = self._health.report()
+        warnings |= self._guidance.warnings()
         if self._controller.target.warning:
             warnings["target"] = self._controller.target.warning
         for subject, warning in warnings.items():

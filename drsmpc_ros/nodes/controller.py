@@ -12,6 +12,7 @@ from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
 from drsmpc_ros.nodes.control_loop import STATE_TYPES, ControlLoop
+from drsmpc_ros.nodes.guidance import DISTURBANCE_TYPES
 from drsmpc_ros.nodes.internals import SturdyLifecycleNode
 from drsmpc_ros.nodes.outputs import COMMAND_TYPES, Outputs
 from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
@@ -21,7 +22,7 @@ from drsmpc_ros.problem.file import dump_problem, load_problem
 from drsmpc_ros.problem.settings import CONTROLLER_OPTIONS
 from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.rig.gate import DEFAULT_STATE_LIMIT
-from drsmpc_ros.rig.supervisor import DEFAULT_TIMEOUT_TICKS, read_safe_command
+from drsmpc_ros.rig.supervisor import DEFAULT_TIMEOUT_TICKS, default_timeout, read_safe_command
 
 PARAMETERS = {
     "problem": p.PROBLEM,
@@ -40,8 +41,13 @@ PARAMETERS = {
         p.one_of(*COMMAND_TYPES),
         "command (drsmpc_ros/Command) or array (Float64MultiArray).",
     ),
+    "disturbance_type": p.Parameter(
+        "disturbance",
+        p.one_of(*DISTURBANCE_TYPES),
+        "disturbance (drsmpc_ros/Disturbance) or array (Float64MultiArray).",
+    ),
     "joints": p.Parameter(
-        "", p.list_of(p.text), "For joint_state: one joint/field per state. Overrides the file."
+        "", p.list_of(p.text), "One joint/field per sensor, or else per state. Overrides the file."
     ),
     "trigger": p.Parameter(
         "state",
@@ -51,7 +57,13 @@ PARAMETERS = {
     "state_timeout": p.Parameter(
         "",
         p.between(0, 1e9),
-        "Seconds without a usable state before the safe command. Default 5 dt; 0 is never.",
+        "Seconds without a usable state before the safe command. Default 5 periods of the quickest "
+        "sensor; 0 is never.",
+    ),
+    "disturbance_timeout": p.Parameter(
+        "",
+        p.between(0, 1e9),
+        "Seconds without news of the disturbances before a warning. Default 5 dt; 0 is never.",
     ),
     "safe_command": p.Parameter(
         "", p.list_of(values.number), "The input to send when control stops. Default zero."
@@ -97,14 +109,19 @@ class ControllerNode(SturdyLifecycleNode):
         if settings.joints is not None:
             problem = problem.replace(joints=settings.joints)
         if settings.state_timeout is None:
-            settings.state_timeout = DEFAULT_TIMEOUT_TICKS * problem.dt
+            settings.state_timeout = default_timeout(problem)
+        if settings.disturbance_timeout is None:
+            settings.disturbance_timeout = DEFAULT_TIMEOUT_TICKS * problem.dt
         settings.safe_command = read_safe_command(problem, settings.safe_command)
         options = {name: getattr(settings, name) for name in CONTROLLER_OPTIONS}
         self._controller = Controller(problem, **options)
         problem = self._controller.problem
         self._audit = Audit(self._controller.design)
+        self._former: ControlLoop | None = None
         self._table.locked = True
-        self._outputs = Outputs(self, problem.name, settings.command_type, settings.safe_command)
+        self._outputs = Outputs(
+            self, self._controller, settings.command_type, settings.safe_command
+        )
         self._problem_publisher = publisher(self, String, "problem", LATCHED)
         self._problem_publisher.publish(String(data=dump_problem(problem)))
         self.get_logger().info(f"configured {problem!r}")
@@ -112,7 +129,9 @@ class ControllerNode(SturdyLifecycleNode):
     @_transition
     def on_activate(self, state: Any) -> None:
         assert self._outputs is not None
-        self._loop = ControlLoop(self, self._controller, self._audit, self._outputs, self._settings)
+        self._loop = self._former = ControlLoop(
+            self, self._controller, self._audit, self._outputs, self._settings, self._former
+        )
         self.get_logger().info("active")
 
     @_transition

@@ -1,4 +1,4 @@
-"""What the two launch files share."""
+"""What the launch files share."""
 
 import json
 from collections.abc import Iterable, Mapping

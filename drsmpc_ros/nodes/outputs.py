@@ -1,19 +1,20 @@
 """What the controller node publishes."""
 
 import time
-from array import array
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.duration import Duration
 from std_msgs.msg import Float64MultiArray
 
-from drsmpc_ros.control.step import Step
-from drsmpc_ros.design.targets import Target
-from drsmpc_ros.msg import Command, Status
-from drsmpc_ros.nodes.topics import publisher, reliable, to_stamp
+from drsmpc_ros.control.controller import Controller
+from drsmpc_ros.control.step import Step, filter_record
+from drsmpc_ros.msg import Command, Estimate, Status
+from drsmpc_ros.nodes.topics import floats, publisher, reliable, to_stamp
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.rig.messages import SAFE
 
 COMMAND_TYPES = {"command": Command, "array": Float64MultiArray}
@@ -22,17 +23,23 @@ _DIAGNOSTICS_PERIOD = 1.0
 _REPEATS, _PAUSE = 5, 0.02
 
 
-def _floats(table: Array) -> "array[float]":
-    """In the one form that a message takes without checking each entry."""
-    return array("d", table.tobytes())
+def _has_estimate(problem: Problem) -> bool:
+    """Whether there is more to know of the plant than the state that was sent."""
+    stated = problem.stated["sensors"], len(problem.bias), problem.outputs, problem.disturbances
+    return any(stated)
 
 
 class Outputs:
-    def __init__(self, node: Any, name: str, command_type: str, safe_command: Array) -> None:
-        self._node, self._name, self._safe_command = node, name, safe_command
+    def __init__(
+        self, node: Any, controller: Controller, command_type: str, safe_command: Array
+    ) -> None:
+        self._node, self._controller, self._safe_command = node, controller, safe_command
         self._stamped = command_type == "command"
         # Messages are built once and filled in: building one takes longer than a tick.
         self._command, self._status = COMMAND_TYPES[command_type](), Status()
+        self._estimate, self._estimates = Estimate(), None
+        if _has_estimate(controller.problem):
+            self._estimates = publisher(node, Estimate, "estimate", reliable(100))
         self._commands = publisher(node, COMMAND_TYPES[command_type], "command", reliable(10))
         self._statuses = publisher(node, Status, "status", reliable(100))
         self._diagnostics = publisher(node, DiagnosticArray, "/diagnostics", reliable(10))
@@ -43,9 +50,9 @@ class Outputs:
         if self._stamped:
             header = message.header
             header.stamp.sec, header.stamp.nanosec = divmod(stamp, 10**9)
-            header.frame_id, message.u = frame_id, _floats(u)
+            header.frame_id, message.u = frame_id, floats(u)
         else:
-            message.data = _floats(u)
+            message.data = floats(u)
         self._commands.publish(message)
 
     def safe_command(self) -> None:
@@ -58,20 +65,33 @@ class Outputs:
             time.sleep(_PAUSE)
         self._commands.wait_for_all_acked(Duration(seconds=0.5))
 
-    def status(self, step: Step, target: Target, stamp: int, solve_time: float) -> None:
+    def status(self, step: Step, stamp: int, solve_time: float) -> None:
         if not self._statuses.get_subscription_count():
             return
-        message, states = self._status, step.plan_states
+        message, states, target = self._status, step.plan_states, self._controller.target
         message.header.stamp = to_stamp(stamp)
         message.strategy, message.status, message.age = step.strategy, step.status, step.age
         message.costs[:] = step.costs
         message.saturated, message.solve_time = step.saturated, solve_time
-        message.nominal_state = _floats(states[0])
-        message.plan_states, message.plan_inputs = _floats(states), _floats(step.plan_inputs)
-        message.lower_bounds, message.upper_bounds = map(_floats, step.bounds)
-        message.reference = _floats(target.reference)
-        message.target_state, message.target_input = _floats(target.state), _floats(target.input)
+        message.nominal_state = floats(states[0])
+        message.plan_states, message.plan_inputs = floats(states), floats(step.plan_inputs)
+        message.lower_bounds, message.upper_bounds = map(floats, step.bounds)
+        message.reference = floats(target.reference)
+        message.target_state, message.target_input = floats(target.state), floats(target.input)
         self._statuses.publish(message)
+
+    def estimate(self, step: Step, stamp: int, disturbance: Array) -> None:
+        if self._estimates is None or not self._estimates.get_subscription_count():
+            return
+        message, design = self._estimate, self._controller.design
+        message.header.stamp = to_stamp(stamp)
+        message.x, message.bias = floats(step.estimate), floats(step.bias)
+        message.disturbance = floats(disturbance)
+        if design.problem.outputs:
+            point = np.concatenate([filter_record(step)[0], design.actuators.merge(step.u), [1]])
+            message.outputs = floats(design.model.signals[design.problem.n :] @ point)
+            message.output_reference = floats(self._controller.target.output_reference)
+        self._estimates.publish(message)
 
     def diagnostics_due(self) -> bool:
         return time.monotonic() >= self._next_diagnostics
@@ -83,7 +103,7 @@ class Outputs:
         content = {
             "level": getattr(DiagnosticStatus, level),
             "message": summary,
-            "hardware_id": self._name,
+            "hardware_id": self._controller.problem.name,
             "values": [KeyValue(key=key, value=value) for key, value in values.items()],
         }
         # The bare name is released. `node: task` is what ROS's own tools expect.
@@ -93,5 +113,6 @@ class Outputs:
         self._diagnostics.publish(message)
 
     def close(self) -> None:
-        for output in (self._commands, self._statuses, self._diagnostics):
-            self._node.destroy_publisher(output)
+        for output in (self._commands, self._statuses, self._estimates, self._diagnostics):
+            if output is not None:
+                self._node.destroy_publisher(output)

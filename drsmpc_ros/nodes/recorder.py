@@ -70,7 +70,7 @@ class RecorderNode(Node):
         ]
         self._references: deque[tuple[int, int]] = deque(maxlen=1000)
         self._listen("/diagnostics", _DIAGNOSTICS, _keep_all(reliable=False))
-        self._unheard = ["state", "command", "status", "estimate", "true_state", "disturbance"]
+        self._unheard = ["true_state", "disturbance", "estimate", "state", "command", "status"]
 
     def poll(self) -> None:
         """Subscribe to what has appeared, with its type and reliability, and write what came."""

@@ -10,9 +10,11 @@ from rclpy.node import Node
 from drsmpc_ros.msg import Command, State
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
+from drsmpc_ros.nodes.announcer import Announcer
+from drsmpc_ros.nodes.audience import Audience
 from drsmpc_ros.nodes.internals import waiting
 from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
-from drsmpc_ros.nodes.topics import best_effort, reliable, to_stamp
+from drsmpc_ros.nodes.topics import best_effort, publisher, reliable, state_message
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.file import load_problem
@@ -20,11 +22,12 @@ from drsmpc_ros.problem.settings import NOISE_LAWS
 from drsmpc_ros.rig.gate import DEFAULT_STATE_LIMIT, SAME_SAMPLE, RefusedState, check_values
 from drsmpc_ros.rig.messages import ANSWERED, LAST, SAFE, UNANSWERED, stamp_of
 from drsmpc_ros.sim.faults import FaultRates, Faults
-from drsmpc_ros.sim.plant import Plant
+from drsmpc_ros.sim.world import Stage, World
 
 _RATE = p.between(0, 1)
 PARAMETERS = {
     "problem": p.PROBLEM,
+    "plant": p.Parameter("", p.text, "A problem whose model is played instead: a path or a name."),
     "noise": p.Parameter(
         "", p.one_of(*NOISE_LAWS), f"Overrides the file: {', '.join(NOISE_LAWS)}."
     ),
@@ -34,7 +37,7 @@ PARAMETERS = {
     "lockstep": p.Parameter(False, p.flag, "Wait for each command, not for the clock."),
     "wait_for_controller": p.Parameter(False, p.flag, "In real time, wait for the first command."),
     "wait_for_recorder": p.Parameter(False, p.flag, "Start only once a recorder listens too."),
-    "drop_rate": p.Parameter(0.0, _RATE, "Probability that a state is lost."),
+    "drop_rate": p.Parameter("", _RATE, "Probability that a state is lost. Overrides the file."),
     "delay_rate": p.Parameter(0.0, _RATE, "Probability that a state is sent late."),
     "delay_ticks": p.Parameter(3, p.whole(1, 10_000), "How late such a state is."),
     "bad_rate": p.Parameter(0.0, _RATE, "Probability that a state is NaN, huge or cut short."),
@@ -42,9 +45,8 @@ PARAMETERS = {
     "kick_size": p.Parameter(10.0, p.between(0), "A kick, in stds of each state's noise."),
     "faults_until": p.Parameter(0, p.whole(), "The step at which faults end; 0 is never."),
 }
-# Seconds: for the far ends to finish the discovery that this end has seen, and before a state that
-# got no answer is sent again.
-_SETTLE, _PATIENCE = 0.5, 0.25
+# Seconds before a state that got no answer is sent again.
+_PATIENCE = 0.25
 
 
 class SimulatorNode(Node):
@@ -54,10 +56,12 @@ class SimulatorNode(Node):
         super().__init__("simulator", parameter_overrides=p.from_launch())
         self._settings = s = p.Parameters(self, PARAMETERS, locked=True).read(required="problem")
         problem = load_problem(s.problem).with_options("simulation", noise=s.noise, skew=s.skew)
-        self._problem, self._plant = problem, Plant(problem, s.seed)
+        stage = Stage(problem, None if s.plant is None else load_problem(s.plant))
+        self._problem, self._stage, self._world = problem, stage, World(stage, s.seed)
+        self._readings = self._world.read()
         self._steps = problem.simulation.steps if s.steps is None else s.steps
         rates = FaultRates(
-            s.drop_rate,
+            problem.simulation.drop_rate if s.drop_rate is None else s.drop_rate,
             s.delay_rate,
             s.bad_rate,
             s.kick_rate,
@@ -65,15 +69,18 @@ class SimulatorNode(Node):
             s.kick_size,
             s.faults_until,
         )
-        self._faults = Faults(rates, np.sqrt(np.diag(problem.W)), s.seed)
+        self._faults = Faults(rates, np.sqrt(np.diag(stage.plant.W)), s.seed)
         self._u: Array = problem.rest_input
-        self._tick = self._attempts = 0
+        self._attempts = 0
         self._origin: int | None = None
         self._waiting = self._answered = self.finished = False
         self._step_word = ""
         self._since = self._logged = time.monotonic()
 
-        self._states = self.create_publisher(State, "state", reliable(100))
+        self._announcer = Announcer(self, stage, self._world, self._stamp)
+        self._states = publisher(self, State, "state", reliable(100))
+        self._led = s.lockstep or s.wait_for_controller
+        self._audience = Audience(self, controller=self._led, recorder=s.wait_for_recorder)
         self._commands = self.create_subscription(
             Command, "command", self._on_command, best_effort(10)
         )
@@ -83,38 +90,42 @@ class SimulatorNode(Node):
 
     def flush(self) -> None:
         self._states.wait_for_all_acked(Duration(seconds=1))
+        self._announcer.flush()
+
+    @property
+    def _tick(self) -> int:
+        return self._world.tick
 
     def _wake(self) -> None:
         now = time.monotonic()
         if self._origin is None:
-            self._start_if_ready(now)
+            if self._audience.is_ready(self._states):
+                self._start()
+        elif self._announcer.has_newcomers():
+            self._announcer.trajectory()
         elif self._waiting and now - self._since > _PATIENCE:
             self._attempts += 1
+            self._announcer.forecast()
             self._send_state()
         if now - self._logged > 2:
             self._logged = now
             stalled = self._origin is None or self._attempts > 0
             self._log("waiting for the other nodes at step" if stalled else "step")
 
-    def _start_if_ready(self, now: float) -> None:
-        s = self._settings
-        controller, recorder = s.lockstep or s.wait_for_controller, s.wait_for_recorder
-        ready = self._states.get_subscription_count() >= controller + recorder
-        if recorder and controller:
-            ready &= self.count_subscribers("command") > 1 and self.count_subscribers("status") > 0
-        if not ready:
-            self._since = now
-        elif now - self._since > _SETTLE:
-            # Never 0, which would mean that the first state has no stamp.
-            self._origin = self.get_clock().now().nanoseconds or 1
-            self._waiting = controller
-            if not controller:
-                self.create_timer(self._problem.dt, self._on_timer)
-            self._send_state()
+    def _start(self) -> None:
+        # Never 0, which would mean that the first state has no stamp.
+        self._origin = self.get_clock().now().nanoseconds or 1
+        self._announcer.schedule()
+        if self._settings.lockstep:
+            self._announcer.flush()
+        self._waiting = self._led
+        if not self._led:
+            self.create_timer(self._problem.dt, self._on_timer)
+        self._send_state()
 
     def _on_command(self, message: Any) -> None:
         try:
-            check_values(message.u, self._problem.m, values.MAX_MAGNITUDE)
+            check_values(message.u, self._problem.inputs, values.MAX_MAGNITUDE)
         except RefusedState as error:
             self.get_logger().warning(f"refused a command: {error}", throttle_duration_sec=5.0)
             return
@@ -142,9 +153,9 @@ class SimulatorNode(Node):
 
     def _advance(self) -> bool:
         """One step of the plant. Returns whether its new state went out intact."""
-        plant = self._plant
-        plant.advance(self._u)
-        self._tick += 1
+        world, plant = self._world, self._world.plant
+        self._announcer.truth(self._u)
+        world.advance(self._u)
         self._step_word, self._answered = ANSWERED if self._answered else UNANSWERED, False
         plant.x = self._faults.kick(self._tick, plant.x)
         diverged = np.abs(plant.x).max() > DEFAULT_STATE_LIMIT
@@ -152,9 +163,11 @@ class SimulatorNode(Node):
             self._log("the plant has diverged at step" if diverged else "finished at step")
             self.finished = True
             return False
-        intact, others = self._faults.transmit(self._tick, plant.x)
+        self._announcer.schedule()
+        self._readings = world.read()
+        intact, others = self._faults.transmit(self._tick, self._readings)
         for tick, x in others:
-            self._publish(x, self._stamp(tick))
+            self._states.publish(state_message(x, self._stamp(tick)))
         if intact:
             self._send_state()
         return intact
@@ -164,20 +177,15 @@ class SimulatorNode(Node):
         # refuses repeats as duplicates, so every few attempts the stamp moves by a nanosecond.
         nudge = self._attempts // 4 % SAME_SAMPLE
         words = f"{self._step_word} {LAST * (self._tick + 1 == self._steps)}".strip()
-        self._publish(self._plant.x, self._stamp(self._tick) + nudge, words)
+        self._states.publish(state_message(self._readings, self._stamp(self._tick) + nudge, words))
         self._since = time.monotonic()
 
     def _stamp(self, tick: int) -> int:
         assert self._origin is not None
         return self._origin + round(tick * self._problem.dt * 1e9)
 
-    def _publish(self, x: Array, stamp: int, frame_id: str = "") -> None:
-        message = State(x=x.tolist())
-        message.header.stamp, message.header.frame_id = to_stamp(stamp), frame_id
-        self._states.publish(message)
-
     def _log(self, what: str) -> None:
-        pairs = zip(self._problem.states, self._plant.x, strict=True)
+        pairs = zip(self._stage.plant.states, self._world.plant.x, strict=True)
         state = ", ".join(f"{name} = {value:.3g}" for name, value in pairs)
         self.get_logger().info(f"{what} {self._tick}: {state}")
 

@@ -1,9 +1,14 @@
 """Quality of service and time stamps, as every node uses them."""
 
+from array import array
+from collections.abc import Callable
 from typing import Any
 
 from builtin_interfaces.msg import Time
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from drsmpc_ros.msg import State
+from drsmpc_ros.numerics.arrays import Array
 
 try:
     from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
@@ -35,6 +40,40 @@ def subscription(
     """Like `publisher`."""
     events = SubscriptionEventCallbacks(use_default_callbacks=False)
     return node.create_subscription(kind, topic, callback, qos, event_callbacks=events, raw=raw)
+
+
+def sure_subscriptions(
+    node: Any, kind: type, topic: str, callback: Callable[[bytes], None]
+) -> list[Any]:
+    """For what is sent just once: taken reliably from whoever offers that, and heard from all.
+
+    A reliable publisher reaches both subscriptions. The callback gets its message once, serialized.
+    """
+    awaited: tuple[bool, bytes] | None = None
+
+    def hear(is_reliable: bool, data: bytes) -> None:
+        nonlocal awaited
+        if awaited == (is_reliable, data):
+            awaited = None
+        else:
+            awaited = not is_reliable, data
+            callback(data)
+
+    return [
+        subscription(node, kind, topic, lambda data: hear(False, data), best_effort(1), raw=True),
+        subscription(node, kind, topic, lambda data: hear(True, data), reliable(1), raw=True),
+    ]
+
+
+def floats(table: Array) -> "array[float]":
+    """In the one form that a message takes without checking each entry."""
+    return array("d", table.tobytes())
+
+
+def state_message(x: Array, stamp: int, frame_id: str = "") -> Any:
+    message = State(x=floats(x))
+    message.header.stamp, message.header.frame_id = to_stamp(stamp), frame_id
+    return message
 
 
 def to_stamp(nanoseconds: int) -> Any:

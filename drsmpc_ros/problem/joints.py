@@ -20,7 +20,9 @@ class Joints:
         names = values.names(written, "model.joints")
         for name in names:
             joint, _, field = name.rpartition("/")
-            self._sources.append((joint, field) if field in _FIELDS else (name, "position"))
+            self._sources.append(
+                (joint, field) if joint and field in _FIELDS else (name, "position")
+            )
         if 2 * len(names) == states and self._sources == [(name, "position") for name in names]:
             self._sources += [(name, "velocity") for name in names]
         if len(self._sources) != states:
@@ -33,6 +35,10 @@ class Joints:
     @property
     def labels(self) -> list[str]:
         return [f"{joint}/{field}" for joint, field in self._sources]
+
+    @property
+    def names(self) -> list[str]:
+        return [joint for joint, _ in self._sources]
 
     def entries(self, message: Any) -> dict[int, Any]:
         """What a message holds of the state, by index. That of another publisher holds nothing."""

@@ -1,6 +1,7 @@
 """One state from joint states that several publishers share. Times are in nanoseconds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from math import isnan, nan
 
 # The parts of a state may be this many dt apart. It is under 1, so that they belong to one tick,
 # and over 1/2, which two publishers that are out of step cannot beat.
@@ -8,12 +9,18 @@ _SPREAD = 0.75
 
 
 class Assembler:
-    """A state is complete once each entry has been measured anew, so none is ever used twice."""
+    """A state is complete once each entry has been measured anew, so none is ever used twice.
 
-    def __init__(self, labels: Sequence[str], dt: float) -> None:
+    It does not wait for the entries that are ``optional``. Those without news are NaN.
+    """
+
+    def __init__(self, labels: Sequence[str], dt: float, optional: Iterable[bool] = ()) -> None:
         self._labels, self._spread = labels, _SPREAD * dt * 1e9
-        self._x = [0.0] * len(labels)
-        # When each entry was measured, of those that no state has used yet.
+        self._optional = {i for i, flag in enumerate(optional) if flag}
+        self._x = [nan] * len(labels)
+        # When each optional entry was measured. It joins the next state, unless that comes late.
+        self._extras: dict[int, int] = {}
+        # When each other entry was measured, of those that no state has used yet.
         self._times: dict[int, int] = {}
         self._heard = False
 
@@ -25,18 +32,27 @@ class Assembler:
         if not entries:
             return None
         for index, value in entries.items():
-            self._x[index], self._times[index] = value, stamp or now
-        times = self._times.values()
-        if len(times) < len(self._x) or max(times) - min(times) > self._spread:
+            if index not in self._optional:
+                self._x[index], self._times[index] = value, stamp or now
+            elif not isnan(value):
+                self._x[index], self._extras[index] = value, stamp or now
+        times = list(self._times.values()) or [stamp or now]
+        lacking = len(self._times) + len(self._optional) < len(self._x)
+        if lacking or max(times) - min(times) > self._spread:
             return None
-        stamp, self._times, self._heard = stamp and max(times), {}, False
-        return self._x.copy(), stamp
+        for index, time in self._extras.items():
+            if max(times) - time > 2 * self._spread:
+                self._x[index] = nan
+        x, self._x = self._x, [nan] * len(self._x)
+        self._times, self._extras, self._heard = {}, {}, False
+        return x, stamp and max(times)
 
     def obstacle(self) -> str:
         """Why the messages since the last state make no new one. Empty if there were none."""
         if not self._heard:
             return ""
-        if missing := [label for i, label in enumerate(self._labels) if i not in self._times]:
+        settled = {*self._times, *self._optional} if len(self._optional) < len(self._x) else ()
+        if missing := [label for i, label in enumerate(self._labels) if i not in settled]:
             return f"no usable joint state has {', '.join(missing)}"
         times = self._times
         oldest, newest = min(times, key=times.__getitem__), max(times, key=times.__getitem__)

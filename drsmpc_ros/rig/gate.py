@@ -1,7 +1,7 @@
 """Which measurements are fit to act on. Times are in nanoseconds."""
 
-from collections.abc import Sequence
-from math import isfinite
+from collections.abc import Container, Sequence
+from math import isfinite, isnan
 
 from drsmpc_ros.errors import StateError
 
@@ -18,13 +18,21 @@ class RefusedState(StateError):
         self.reason = reason
 
 
-def check_values(x: Sequence[float], size: int, limit: float) -> None:
-    if len(x) != size:
-        raise RefusedState("wrong length", f"{len(x)} numbers for {size} states")
+def check_values(
+    x: Sequence[float], names: Sequence[str], limit: float, optional: Container[int] = ()
+) -> None:
+    """There must be a number for each name. Those at the ``optional`` places may be NaN."""
+    if len(x) != len(names):
+        raise RefusedState("wrong length", f"{len(x)} numbers for {', '.join(names)}")
+    check_size(x, limit, optional)
+
+
+def check_size(x: Sequence[float], limit: float, optional: Container[int] = ()) -> None:
     if not sum(map(abs, x)) <= limit:
-        if not all(map(isfinite, x)):
+        given = [value for i, value in enumerate(x) if not (isnan(value) and i in optional)]
+        if not all(map(isfinite, given)):
             raise RefusedState("not finite", str(list(x)))
-        if max(map(abs, x)) > limit:
+        if max(map(abs, given), default=0.0) > limit:
             raise RefusedState("too large", f"{list(x)} is beyond state_limit, {limit:g}")
 
 

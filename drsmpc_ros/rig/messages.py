@@ -31,6 +31,8 @@ def vector_reader(kind: str, problem: Problem) -> Callable[[Any], Sequence[float
         return problem.joints.state
     if kind == ARRAY:
         return lambda message: message.data[message.layout.data_offset :]
+    if kind == DISTURBANCE:
+        return lambda message: message.values
     return (lambda message: message.x) if kind == STATE else (lambda message: message.u)
 
 

@@ -1,6 +1,7 @@
 """The controller among late, lost and broken measurements. Times are in nanoseconds."""
 
 from collections.abc import Sequence
+from math import isnan, nan
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +12,18 @@ from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.rig.agenda import Agenda
 from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.rig.gate import SAME_SAMPLE, check_order, check_values
 from drsmpc_ros.rig.health import Health
+from drsmpc_ros.rig.trajectory import Trajectory
 
 DEFAULT_TIMEOUT_TICKS = 5
+
+
+def default_timeout(problem: Problem) -> float:
+    """In seconds: a few periods of the quickest sensor."""
+    return DEFAULT_TIMEOUT_TICKS * problem.dt * int(problem.sensors.every.min())
 
 
 def read_safe_command(problem: Problem, written: ArrayLike | None) -> Array:
@@ -32,7 +40,8 @@ class Supervisor:
     """One active spell of a controller, from ``now`` on.
 
     `accept` takes in a state, and `tick` answers the newest one: after each state or, if
-    ``periodic``, once every ``dt``. A ``timeout`` of 0 seconds turns the watchdog off.
+    ``periodic``, once every ``dt``. A ``timeout`` of 0 seconds turns the watchdog off. A spell that
+    comes ``after`` another takes over its agenda, and starts from the safe command.
     """
 
     def __init__(
@@ -45,58 +54,83 @@ class Supervisor:
         timeout: float,
         state_limit: float,
         periodic: bool,
+        after: "Supervisor | None" = None,
     ) -> None:
         self._controller, self._safe_command = controller, safe_command
         self._state_limit, self._periodic = state_limit, periodic
         self._dt = controller.problem.dt * 1e9
         self._timeout = timeout * 1e9
+        self._patience = self._timeout or default_timeout(controller.problem) * 1e9
+        sensors = controller.problem.sensors
+        self._sensors, self._optional = sensors.names, np.flatnonzero(sensors.optional).tolist()
+        self._coasting = periodic and bool(sensors.optional.all())
+        self.agenda: Agenda = Agenda(controller) if after is None else after.agenda
         self.health = Health(audit, periodic=periodic)
         self.timed_out = False
-        self.stamp = 0
+        # Of the newest state, and for the newest command. They differ if that had no state.
+        self.stamp = self.command_stamp = 0
         self._x: Sequence[float] = ()
-        self._heard = self._now = now
+        self._heard = self._arrived = self._now = now
         self._unanswered = False
         # The last step, with the stamp that it answered and the time at which it counts.
         self._last: tuple[Step, int, int] | None = None
-        controller.reset()
+        self._held = controller.problem.rest_input if after is None else safe_command
+        self._restart()
 
     def accept(self, x: Sequence[float], stamp: int, now: int) -> None:
         """Take in a state, or raise `RefusedState`. A stamp of 0 means the time of arrival."""
         self._follow_clock(now)
-        check_values(x, self._controller.problem.n, self._state_limit)
+        check_values(x, self._sensors, self._state_limit, self._optional)
         if stamp and self.stamp:
-            patience = self._timeout or DEFAULT_TIMEOUT_TICKS * self._dt
-            check_order(stamp, self.stamp, interrupted=now - self._heard > patience)
+            check_order(stamp, self.stamp, interrupted=now - self._heard > self._patience)
         stamp = stamp or now
-        if self.timed_out:
-            self.timed_out = False
-            self._restart(self._safe_command)
-        elif stamp < self.stamp:
-            self._restart()
-        elif 0 < stamp - self.stamp < SAME_SAMPLE and x == self._x and not self._unanswered:
-            # The sender asks again because it missed the answer. No time has passed.
-            self.stamp, self._heard = stamp, now
+        # A state without any reading is a tick, but no sign that the sensors are alive.
+        if not (self._optional and all(map(isnan, x))):
+            self._heard = now
+        elif self.timed_out:
             return
-        if 0 < self.stamp < stamp:
+        if self.timed_out or stamp < self.stamp:
+            self.timed_out = False
+            self._restart()
+        elif self._unanswered:
+            if self._optional:
+                x = [old if isnan(new) else new for old, new in zip(self._x, x, strict=True)]
+        elif 0 < stamp - self.stamp < SAME_SAMPLE and np.array_equal(x, self._x, equal_nan=True):
+            # The sender asks again because it missed the answer. No time has passed.
+            self.stamp = stamp
+            return
+        if 0 < self.stamp < stamp and not self._coasting:
             self.health.intervals.append((stamp - self.stamp) / 1e9)
-        self._x, self.stamp, self._heard, self._unanswered = x, stamp, now, True
+        self._x, self.stamp, self._arrived, self._unanswered = x, stamp, now, True
+
+    def follow(self, trajectory: Trajectory, now: int) -> None:
+        self._follow_clock(now)
+        ticking = self._last is not None and now - self._heard <= self._patience
+        self.agenda.follow(trajectory, ticking=ticking)
 
     def tick(self, now: int) -> Step | None:
-        """The step for the newest state, or None if that has had its answer."""
+        """The step for the newest state, or None if that has had its answer.
+
+        If ``periodic`` and every sensor is optional, a tick without a state runs on the estimate.
+        """
         self._follow_clock(now)
-        if not self._unanswered:
+        if self._unanswered:
+            x, stamp = self._x, self.stamp
+        elif self._coasting and self._last is not None and not self.timed_out:
+            x, stamp = [nan] * len(self._sensors), self.stamp + now - self._arrived
+        else:
             return None
         self._unanswered = False
-        time, consecutive = now if self._periodic else self.stamp, False
+        time, missed, consecutive = now if self._periodic else stamp, 0, False
         if self._last is not None:
             _, last_stamp, last_time = self._last
-            missed = round((time - last_time) / self._dt) - 1
-            if missed > 0:
+            if missed := max(round((time - last_time) / self._dt) - 1, 0):
                 self.health.counts["missed ticks"] += missed
                 self._controller.skip(missed)
-            consecutive = abs(self.stamp - last_stamp - self._dt) < self._dt / 4
-        step = self._controller.step(self._x)
-        self._last = step, self.stamp, time
+            on_time = abs(stamp - last_stamp - self._dt) < self._dt / 4
+            consecutive = not missed if self._coasting else on_time
+        step = self._controller.step(x, self.agenda.tick(time, now, missed))
+        self._last, self._held, self.command_stamp = (step, stamp, time), step.u, stamp
         self.health.record(step, consecutive=consecutive)
         return step
 
@@ -108,7 +142,7 @@ class Supervisor:
         """Whether the safe command is due, because no usable state has come for too long."""
         self._follow_clock(now)
         if not self.timed_out and 0 < self._timeout < now - self._heard:
-            self.timed_out, self._unanswered = True, False
+            self.timed_out, self._unanswered, self._held = True, False, self._safe_command
             self.health.counts["timeouts"] += 1
         return self.timed_out
 
@@ -119,8 +153,7 @@ class Supervisor:
             self._restart()
         self._now = now
 
-    def _restart(self, held: Array | None = None) -> None:
-        if held is None and self._last is not None:
-            held = np.clip(self.last_command, -values.MAX_MAGNITUDE, values.MAX_MAGNITUDE)
-        self._controller.reset(held)
+    def _restart(self) -> None:
+        self._controller.reset(self._held.clip(-values.MAX_MAGNITUDE, values.MAX_MAGNITUDE))
+        self.agenda.rewound()
         self._last = None

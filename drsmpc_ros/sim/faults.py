@@ -26,6 +26,9 @@ class Faults:
     def __init__(self, rates: FaultRates, noise_std: Array, seed: int) -> None:
         self._rates, self._noise_std = rates, noise_std
         self._rng = np.random.default_rng([seed, 0, 1])
+        # The same samples are lost as in `simulate`, where the first is drawn for but never lost.
+        self._losses = np.random.default_rng([seed, 0, 4])
+        self._losses.random()
         self._late: dict[int, tuple[int, Array]] = {}
 
     def kick(self, tick: int, x: Array) -> Array:
@@ -38,7 +41,7 @@ class Faults:
         """Whether this tick's sample arrives as it is, and what else does, as (tick, sample)."""
         rates = self._rates
         others = [self._late.pop(tick)] if tick in self._late else []
-        if self._happens(rates.drop, tick):
+        if self._happens(rates.drop, tick, self._losses):
             return False, others
         if self._happens(rates.delay, tick):
             self._late[tick + rates.delay_ticks] = tick, x
@@ -48,6 +51,6 @@ class Faults:
             return False, [*others, (tick, spoiled[self._rng.integers(len(spoiled))])]
         return True, others
 
-    def _happens(self, rate: float, tick: int) -> bool:
+    def _happens(self, rate: float, tick: int, rng: np.random.Generator | None = None) -> bool:
         over = 0 < self._rates.until <= tick
-        return rate > 0 and not over and self._rng.random() < rate
+        return rate > 0 and not over and (rng or self._rng).random() < rate

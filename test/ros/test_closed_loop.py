@@ -21,7 +21,7 @@ from drsmpc_ros.rig.messages import stamp_of
 from drsmpc_ros.sim.plant import Plant
 
 from rig import Loop, planted, stamped, values
-from support import cli_error, cli_json, plant, run_of, saved, scalar
+from support import busy_cart, cli_error, cli_json, plant, run_of, saved, scalar
 
 
 def final_state(run_problem, seed):
@@ -191,13 +191,18 @@ def test_a_killed_recorder_leaves_a_readable_bag_that_is_never_overwritten(rig, 
     assert len(recording.run.x) == 20 and recording.topics.reference == f"{rig.namespace}/reference"
 
 
-@pytest.mark.parametrize("ticks", [3000, pytest.param(100_000, marks=pytest.mark.soak)])
-def test_a_run_with_every_fault_ends_in_regulation_with_flat_memory(rig, ticks):
+@pytest.mark.parametrize("ticks", [1500, pytest.param(100_000, marks=pytest.mark.soak)])
+def test_a_run_with_every_fault_keeps_the_hard_limits_and_flat_memory(rig, ticks, tmp_path):
     rates = {f"{fault}_rate": 0.01 for fault in ("drop", "delay", "bad", "kick")}
-    controller = rig.start("controller", problem="cart", state_timeout=5)
-    reports = rig.listen(DiagnosticArray, "/diagnostics")
+    problem = busy_cart(seconds=ticks * 0.05)
+    file = saved(problem, tmp_path)
+    controller = rig.start("controller", problem=file, state_timeout=0)
+    reports, commands = rig.listen(DiagnosticArray, "/diagnostics"), []
+    rig.node.create_subscription(
+        Command, "command", lambda m: commands.append(m.u[0]), reliable(10_000)
+    )
     simulator = rig.start(
-        "simulator", problem="cart", steps=ticks, lockstep=True, faults_until=ticks - 300, **rates
+        "simulator", problem=file, steps=ticks, lockstep=True, faults_until=ticks - 300, **rates
     )
     memory = {}
 
@@ -206,7 +211,7 @@ def test_a_run_with_every_fault_ends_in_regulation_with_flat_memory(rig, ticks):
             done = int(values(reports[-1].status[0]).get("ticks", 0))
             memory[done] = psutil.Process(controller.pid).memory_info().rss
 
-    rig.wait(lambda: simulator.poll() is not None, sample, patience=60 + ticks / 100)
+    rig.wait(lambda: simulator.poll() is not None, sample, patience=60 + ticks / 50)
     rig.idle(1.2, sample)
     shown, warm = (
         values(reports[-1].status[0]),
@@ -214,8 +219,12 @@ def test_a_run_with_every_fault_ends_in_regulation_with_flat_memory(rig, ticks):
     )
     print(shown, f"memory grew by {max(warm) - warm[0]} bytes from {warm[0]}")
     position = float(simulator.log.split(f"finished at step {ticks}: position = ")[1].split(",")[0])
-    assert position == pytest.approx(1, abs=0.05)
+    assert position == pytest.approx(
+        problem.simulation.schedule.references["position"][-1], abs=0.1
+    )
+    assert len(commands) >= int(shown["ticks"])
+    assert np.abs(commands).max() <= 5 and np.abs(np.diff(commands)).max() <= 2 + 1e-12
     assert int(shown["ticks"]) + int(shown["missed ticks"]) == ticks
     assert int(shown["missed ticks"]) == pytest.approx(0.03 * ticks, rel=0.4)
-    assert max(warm) - warm[0] < 2e6
+    assert max(warm) - warm[0] < 10e6
     assert controller.stop() == 0

@@ -25,6 +25,8 @@ CASES = [
     ("sim", {"problem": "buck_boost", "noise": "gaussian", "seed": "3", "lockstep": "true"}),
     ("sim", {"problem": "two_mass", "noise": "laplace", "seed": "3", "lockstep": "true"}),
     ("sim", {"problem": "buck_boost", "steps": "150"}),
+    ("sim", {"problem": "buck_boost", "plant": "buck_boost", "seed": "3", "lockstep": "true"}),
+    ("heater_kit", {"power": "0.8", "room": "27", "speed": "10000"}),
     ("controller", {"problem": "buck_boost", "state_topic": "sensed", "safe_command": "[0]"}),
 ]
 
@@ -70,7 +72,8 @@ class TestAfterwards(unittest.TestCase):
         with folder:
             recording = read_recording(f"{folder.name}/bag")
         assert recording.topics.command == "/rig/command"
-        assert abs(recording.run.x[-1]).max() < 0.4
+        miss = recording.run.x[-1, 2:] - [50, 35] if "room" in arguments else recording.run.x[-1]
+        assert abs(miss).max() < 0.4
         if "lockstep" in arguments:
-            expected = run_of(plant(arguments["problem"], noise=arguments["noise"]), seed=3)
+            expected = run_of(plant(arguments["problem"], noise=arguments.get("noise")), seed=3)
             assert (recording.run.u == expected.u).all()

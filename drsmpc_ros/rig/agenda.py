@@ -1,0 +1,94 @@
+"""All that a controller is told beside the states. Times are in nanoseconds."""
+
+from numpy.typing import ArrayLike
+
+from drsmpc_ros.control.controller import Controller
+from drsmpc_ros.errors import DrsmpcError
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.rig.course import Course
+from drsmpc_ros.rig.forecast import Forecast
+from drsmpc_ros.rig.trajectory import Trajectory
+
+
+class Agenda:
+    """Its clock is that of the ticks, so news waits for a tick to give its stamp a meaning.
+
+    It outlives timeouts and activations. ``refusals`` holds what could not be placed, by topic,
+    for the caller to take. ``disturbance`` is the one in force at the latest tick.
+    """
+
+    def __init__(self, controller: Controller) -> None:
+        problem = self._problem = controller.problem
+        self._course, self._forecast = Course(controller), Forecast(problem)
+        self._dt = round(problem.dt * 1e9)
+        self._trajectory: Trajectory | None = None
+        self._rows: tuple[Array, int] | None = None
+        # The latest tick's time, and what the node's clock showed then.
+        self._latest: tuple[int, int] | None = None
+        self.refusals: dict[str, DrsmpcError] = {}
+        self.disturbance = problem.rest_disturbance
+
+    def aim(self, reference: ArrayLike) -> None:
+        self._course.aim(reference)
+        self._trajectory = None
+
+    def follow(self, trajectory: Trajectory, *, ticking: bool) -> None:
+        """If the next tick's time is known, the work is done now and does not delay its command."""
+        self._trajectory = trajectory
+        if self._latest is not None and (ticking or not trajectory.curves):
+            self._place_trajectory(self._latest[0] + self._dt)
+
+    def expect(self, rows: Array, stamp: int) -> None:
+        self._rows = rows, stamp
+
+    def rewound(self) -> None:
+        """The controller has been reset."""
+        self._course.rewound()
+
+    def tick(self, time: int, now: int, skipped: int) -> Array | None:
+        """Set the controller's aim for its step at ``time``, and return the forecast for it."""
+        if self._latest is not None and (time < self._latest[0] or now < self._latest[1]):
+            # A clock has started over. If it was the stamps', the node's knows how long that took.
+            jump = time - self._latest[0] - max(now - self._latest[1], self._dt)
+            self._course.shift(jump)
+            self._forecast.shift(jump)
+        self._latest = time, now
+        self._course.passed(skipped)
+        self._place_trajectory(time)
+        self._course.steer(time)
+        self._course.passed(1)
+        if not self._problem.disturbances:
+            return None
+        self._place_rows(time)
+        ahead = self._forecast.ahead(time)
+        self.disturbance = ahead[0]
+        return ahead
+
+    def warnings(self, timeout: float) -> dict[str, str]:
+        """``timeout``: the seconds for which a disturbance may be held. 0 is for ever."""
+        if self._latest is None or not self._problem.disturbances:
+            return {}
+        if not 0 < timeout < (overdue := self._forecast.overdue(self._latest[0]) / 1e9):
+            return {}
+        pairs = zip(self._problem.disturbances, self.disturbance, strict=True)
+        held = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+        return {
+            "disturbance": f"no disturbance has been given for the last {overdue:.3g} s; holding "
+            f"{held}, and the risk bound does not cover a change"
+        }
+
+    def _place_trajectory(self, time: int) -> None:
+        trajectory, self._trajectory = self._trajectory, None
+        if trajectory is not None:
+            try:
+                self._course.follow(trajectory, time)
+            except DrsmpcError as error:
+                self.refusals["trajectory"] = error
+
+    def _place_rows(self, time: int) -> None:
+        news, self._rows = self._rows, None
+        if news is not None:
+            try:
+                self._forecast.replace(*news, time)
+            except DrsmpcError as error:
+                self.refusals["disturbance"] = error

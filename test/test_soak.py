@@ -1,0 +1,66 @@
+"""All that a rig can bring, at once and for long, through the supervisor on the test's clock."""
+
+from collections import Counter
+
+import numpy as np
+import psutil
+import pytest
+
+from drsmpc_ros import Controller
+from drsmpc_ros.rig.audit import Audit
+from drsmpc_ros.rig.gate import RefusedState
+from drsmpc_ros.rig.supervisor import Supervisor
+from drsmpc_ros.rig.trajectory import Curve, Trajectory
+from drsmpc_ros.sim.faults import FaultRates, Faults
+from drsmpc_ros.sim.world import Stage, World
+
+from support import busy_cart
+
+DT = 50_000_000
+# Of every so many ticks, the sensors are silent for some.
+OUTAGE = 1000, 8
+
+
+@pytest.mark.parametrize("ticks", [3000, pytest.param(1_000_000, marks=pytest.mark.soak)])
+def test_under_every_fault_commands_keep_the_hard_limits_and_memory_stays_flat(ticks):
+    problem, safe = busy_cart(seconds=ticks * 0.05 - 2), np.zeros(1)
+    controller, stage = Controller(problem), Stage(problem)
+    settings = {"safe_command": safe, "timeout": 0.25, "state_limit": 1e9, "periodic": False}
+    supervisor = Supervisor(controller, Audit(controller.design), 0, **settings)
+    health, world = supervisor.health, World(stage, seed=0)
+    rates = FaultRates(drop=0.01, delay=0.01, bad=0.01, kick=0.01, until=ticks - 300)
+    faults = Faults(rates, np.sqrt(np.diag(problem.W)), seed=0)
+    path = stage.trajectory["position"]
+    curve = Curve(DT * np.arange(len(path), dtype=float), path, None)
+    supervisor.follow(Trajectory(DT, {"position": curve}), 0)
+
+    u, memory, seen = safe, [], Counter()
+    for tick in range(ticks):
+        now = (tick + 1) * DT
+        world.plant.x = faults.kick(tick, world.plant.x)
+        intact, arrivals = faults.transmit(tick, y := world.read())
+        if tick % OUTAGE[0] - OUTAGE[0] // 2 not in range(OUTAGE[1]):
+            supervisor.agenda.expect(world.forecast, now)
+            for sampled, x in [*arrivals, *[(tick, y)] * intact]:
+                try:
+                    supervisor.accept(x.tolist(), (sampled + 1) * DT, now)
+                except RefusedState as error:
+                    seen[error.reason] += 1
+        if step := supervisor.tick(now):
+            assert abs(step.u[0]) <= 5 and abs(step.u[0] - u[0]) <= 2 + 1e-12
+            u = step.u
+            health.digest()
+        if supervisor.watch(now):
+            u = safe
+        world.advance(u)
+        seen["beyond the walls"] += not -0.2 <= world.plant.x[0] <= 1.2
+        if tick % 100 == 0:
+            health.report()
+        if tick % (ticks // 100) == 0 and tick >= ticks // 10:
+            memory.append(psutil.Process().memory_info().rss)
+
+    print(health.report().values, seen, f"memory grew by {max(memory) - memory[0]} bytes")
+    assert {"not finite", "too large", "wrong length", "out of order"} < set(seen)
+    assert health.counts["timeouts"] >= ticks // OUTAGE[0]
+    assert world.plant.x[0] == pytest.approx(path[-1], abs=0.1)
+    assert max(memory) - memory[0] < 10e6
