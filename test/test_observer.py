@@ -194,6 +194,7 @@ def test_all_solvers_agree_under_an_observer(initialization):
     ("problem", "message"),
     [
         (sensed_cart().replace(sensors={"velocity": 0.1}), "sensors: .* sensor on position"),
+        (scalar(A=3, sensors={"x1": {"std": 1, "every": 1000}}), "sensors: report too seldom"),
         (plant("heater_kit").replace(sensors={"T1": 0.1}), "noise.bias: .*Q1, Q2 .* sensor on .2"),
     ],
 )

@@ -1,6 +1,5 @@
 """The first step of a tick: from the readings to the situation, by one matrix."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,13 +12,13 @@ from drsmpc_ros.design.situation import Layout
 from drsmpc_ros.numerics.arrays import Array
 
 # Phases are kept for their next use up to about this many numbers, and this many phases.
-_KEPT_NUMBERS, _KEPT_PHASES = 2_000_000, 600
+_KEPT_NUMBERS, _KEPT_PHASES = 2_000_000, 800
 
 
 class Phase:
     """A belief of the filter, which depends on when the sensors reported but not on what.
 
-    If it is ``calm``, the filter has settled and will stay so. ``memo`` is for what others derive.
+    If it is ``calm``, the filter has settled and will stay so.
     """
 
     def __init__(self, belief: Belief, present: np.ndarray, form: "_Form", calm: bool) -> None:
@@ -27,7 +26,6 @@ class Phase:
         self.kept = False
         self.full: Phase | None = None
         self.successors: dict[bytes, Phase] = {}
-        self.memo: dict[object, Any] = {}
 
     @cached_property
     def update(self) -> Array:
@@ -92,6 +90,7 @@ class Estimator:
             _KEPT_NUMBERS
             // (3 * self._forms[0].predict.size + 10 * design.problem.horizon * len(plant.rows)),
         )
+        self._half_room = self._room // 2
         self.settled = Phase(self._observer.cycle[0], self._all, self._forms[0], calm=True)
         # Before the first tick, a phase with no belief of its own leads to the possible starts.
         self._origin = Phase(self.settled.belief, self._all, self._forms[0], calm=False)
@@ -121,8 +120,7 @@ class Estimator:
     def coast(self) -> None:
         """A tick without readings, under the command before it."""
         if self.phase is not self._origin:
-            nothing: Mapping[str, float] = {}
-            self.update(nothing)
+            self.update({})
 
     def expected(self, phase: Phase) -> Phase:
         """The next phase, if the sensors report as they should."""
@@ -131,7 +129,8 @@ class Estimator:
     def starting(self) -> list[Phase]:
         """The phases of an undisturbed start, as far as they are kept."""
         phases = [self.after(self._origin, self._all)]
-        while not phases[-1].calm and phases[-1].kept and len(phases) < 2 * self._room:
+        # Half of the room is left for what follows missing readings.
+        while not phases[-1].calm and phases[-1].kept and len(phases) < self._half_room:
             phases.append(self.expected(phases[-1]))
         return phases
 

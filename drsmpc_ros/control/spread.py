@@ -6,6 +6,7 @@ and after missing readings, they follow the filter's phases.
 
 from collections.abc import Callable
 from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Spread:
         kept = _KEPT_ROWS // (horizon * len(self._rows) + len(design.terminal.region) + 100)
         self.aged = lru_cache(max(kept, 4))(self._aged)
         self._youngest = self._aged(0)
+        self._futures: WeakKeyDictionary[Phase, tuple[Limits, Array, Array]] = WeakKeyDictionary()
         # Σ of the carried plan, or None while its age tells it.
         self._covariance: Array | None = None
         self._quiet = 0
@@ -80,7 +82,7 @@ class Spread:
 
     def _future(self, phase: Phase) -> tuple[Limits, Array, Array]:
         """The limits of a plan from this phase on, and the ``g'Σg`` and ``a'Pa`` behind them."""
-        if (known := phase.memo.get(self)) is None:
+        if (known := self._futures.get(phase)) is None:
             covariances, blurs, later = [0 * self._A_K], [phase.belief.blur], phase
             for _ in range(1, self._horizon):
                 later = self._expected(later)
@@ -90,5 +92,5 @@ class Spread:
                 blurs.append(later.belief.blur)
             variance, blur = quadratic(self._rows, np.array(covariances)), np.array(blurs)
             limits = tighten(self._tube, variance, blur, self._running)
-            known = phase.memo[self] = limits, variance, blur
+            known = self._futures[phase] = limits, variance, blur
         return known

@@ -174,7 +174,13 @@ def build_observer(
         scale=scale * (np.arange(n + count) < n),
     )
     limit = _limit(kalman, scale)
-    return Observer(kalman, loads, shift, (limit,) if limit else _cycle(kalman), limit is not None)
+    return Observer(
+        kalman,
+        loads,
+        shift,
+        (limit,) if limit else _cycle(kalman, problem.source),
+        limit is not None,
+    )
 
 
 def _limit(kalman: Filter, scale: Array) -> Belief | None:
@@ -197,7 +203,7 @@ def _limit(kalman: Filter, scale: Array) -> Belief | None:
     return None
 
 
-def _cycle(kalman: Filter) -> tuple[Belief, ...]:
+def _cycle(kalman: Filter, source: str) -> tuple[Belief, ...]:
     """By running the filter until one round of the sensors repeats the last."""
     period = min(math.lcm(*kalman.every.tolist()), MAX_EVERY)
     beliefs = [kalman.start(np.ones(len(kalman.H), dtype=bool))]
@@ -205,6 +211,9 @@ def _cycle(kalman: Filter) -> tuple[Belief, ...]:
         beliefs = beliefs[-1:]
         for _ in range(period):
             beliefs.append(kalman.advance(beliefs[-1], kalman.due(beliefs[-1])))
+            if not beliefs[-1].P.max() < 1e100:
+                cause = "report too seldom for a plant that is this unstable. Lower `every`."
+                raise ProblemError("sensors", cause, source)
         if beliefs[-1].calm >= _PATIENCE or _close(beliefs[-1].P, beliefs[0].P, 1e-7 * period):
             return tuple(beliefs[1:])
 
