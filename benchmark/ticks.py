@@ -24,8 +24,12 @@ def posed_problems(controller: Controller, states: Array) -> list[Posed]:
     controller.reset()
     ticks, strategies = [], controller._strategies
     for k, x in enumerate(states):
-        controller.step(x)
+        step = controller.step(x)
         planners: Any = [strategies.fresh, strategies.carried][: 1 + (k > 0)]
+        # A tick leaves out a strategy that cannot win, and the floor is to solve both.
+        _, situation, _, _, own, other = step._plan
+        for planner, limits in zip(planners, (own, other)[:: 3 - 2 * step.strategy], strict=False):
+            planner.pose(situation, limits, None)
         ticks.append([(p.movable[1].copy(), p.movable[0].copy()) for p in planners])
     return ticks
 

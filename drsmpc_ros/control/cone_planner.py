@@ -84,7 +84,11 @@ class ConePlanner(Planner):
             lam <= b,
         ]
 
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+    def floor(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        """As the reference, it takes no short cut."""
+        return 0.0
+
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
         self._posed, layout = (situation, limits, offsets), self.qp.prediction.layout
         for i, parameters in enumerate(self._tables):
             for parameter, table in zip(
@@ -95,7 +99,6 @@ class ConePlanner(Planner):
         self._start.value, self._aim.value = start, situation[layout.aim]
         self._error.value = self.qp.prediction.indirect * (situation[layout.estimate] - start)
         self._offsets.value = np.zeros(self._offsets.shape) if offsets is None else offsets
-        return 0.0
 
     def finish(self) -> float:
         situation, limits, offsets = self._posed
@@ -111,7 +114,7 @@ class ConePlanner(Planner):
         self.y = self.qp.prediction.decision(
             situation, points, self._theta.value, offsets, self.carried
         )
-        values, _, self._head = self.qp.respond(situation, self.y, offsets, self.carried)
+        values, self._head = self.qp.respond(situation, self.y, offsets, self.carried)
         if self._program.status != cp.OPTIMAL and not self.qp.admits(values, limits):
             return math.inf
         return float(cost) + limits.cost

@@ -41,11 +41,11 @@ class DenseQp:
         self._factor, self._slack = np.tile(factor, 2), np.append(-slack, slack)
 
     def respond(self, situation: Array, offsets: Array | None, carried: bool) -> Array:
-        """At ``y = 0``: the rows and a 0, both once more, the residual, and the head."""
+        """At ``y = 0``: the rows and a 0, both once more, and the head."""
         y = np.zeros((*situation.shape[:-1], self.qp.prediction.size))
-        values, residual, head = self.qp.respond(situation, y, offsets, carried)
+        values, head = self.qp.respond(situation, y, offsets, carried)
         rows = [values[..., self._order] * self._scale, 0 * y[..., :1]]
-        return np.concatenate([*rows, *rows, residual, head], axis=-1)
+        return np.concatenate([*rows, *rows, head], axis=-1)
 
     def bounds(self, limits: Limits) -> Array:
         """The lower bounds and then the upper. The last of each spares the case of no rows."""
@@ -59,56 +59,66 @@ class DenseQp:
 class DensePlanner(Planner):
     def __init__(self, dense: DenseQp, carried: bool, solver: str) -> None:
         super().__init__(dense.qp, carried)
-        self._dense, self._weight = dense, dense.qp.prediction.weight
-        self._map = dense.respond(np.eye(dense.qp.prediction.layout.size), None, carried).T.copy()
-        count, movable = len(dense.qp) + 1, len(dense.M)
+        prediction, count = dense.qp.prediction, len(dense.qp) + 1
+        self._dense, self._weight, each = dense, prediction.weight, np.eye(prediction.layout.size)
+        self._residual = prediction.residual(each, None, carried).T.copy()
+        self._map = dense.respond(each, None, carried).T.copy()
         self._mapped, self._room = np.zeros(len(self._map)), np.zeros(2 * count)
-        self._values, self._residual, self._head = np.split(
-            self._mapped, [2 * count, -len(dense.head)]
-        )
+        self._values, self._head = np.split(self._mapped, [2 * count])
         self._lower, self._upper = np.split(self._room, 2)
-        self.movable = self._lower[:movable], self._upper[:movable]
+        self.movable = self._lower[: len(dense.M)], self._upper[: len(dense.M)]
         self._solver = make_solver(solver, dense.M)
-        self._cost = self._broken = self._square = 0.0
+        self._floor = self._broken = self._square = 0.0
 
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+    def floor(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        if offsets is None:
+            residual = self._residual.dot(situation)
+        else:
+            residual = self.qp.prediction.residual(situation, offsets, self.carried)
+        self._floor = floor = float(residual.dot(residual)) + limits.cost
+        return floor
+
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
         if offsets is None:
             self._map.dot(situation, self._mapped)
         else:
             self._mapped[:] = self._dense.respond(situation, offsets, self.carried)
-        bounds = limits.posed.get(self._dense)
-        np.subtract(
-            self._dense.bounds(limits) if bounds is None else bounds, self._values, self._room
-        )
+        if (bounds := limits.posed.get(self._dense)) is None:
+            bounds = self._dense.bounds(limits)
+        np.subtract(bounds, self._values, self._room)
         # On arrays this small, argmax and a look-up take a fraction of the time of max.
-        lower, upper, residual = self._lower, self._upper, self._residual
+        lower, upper = self._lower, self._upper
         below, above = lower.item(lower.argmax()), -upper.item(upper.argmin())
-        self._broken = broken = below if below > above else above
-        self._cost = cost = (
-            float(residual.dot(residual)) + limits.cost if broken < HOPELESS else inf
-        )
-        return cost + self._weight * broken * broken
+        self._broken = below if below > above else above
 
     def finish(self) -> float:
-        if self._broken == 0 or self._cost == inf:
-            self.y = None
-            return self._cost
-        self._square, self.y = self._solver.solve(*self.movable)
-        return self._cost + self._weight * self._square
+        if 0 < self._broken < HOPELESS:
+            self._square, self.y = self._solver.solve(*self.movable)
+            return self._floor + self._weight * self._square
+        self.y = None
+        return self._floor if self._broken == 0 else inf
 
-    def bound_after(self, rival: "DensePlanner") -> float:
-        """Both QPs have the same rows, so the rival's multipliers are dual feasible here too."""
-        if rival.y is None or not self._broken or not isinstance(rival._solver, Daqp):
-            return 0.0
-        multipliers, (lower, upper) = rival._solver.details["lam"], self.movable
-        pull = 0.0
-        for row in multipliers.nonzero()[0].tolist():
-            multiplier = multipliers.item(row)
-            pull -= multiplier * (upper.item(row) if multiplier > 0 else lower.item(row))
+    def loses(
+        self,
+        situation: Array,
+        limits: Limits,
+        offsets: Array | None,
+        rival: "DensePlanner",
+        cost: float,
+    ) -> bool:
+        """Both QPs have the same rows, so the rival's multipliers bound this cost from below."""
+        self.pose(situation, limits, offsets)
+        if cost == inf or not 0 < self._broken < HOPELESS:
+            return False
+        square = self._broken**2
+        if rival.y is not None and isinstance(rival._solver, Daqp):
+            multipliers, (lower, upper), pull = rival._solver.details["lam"], self.movable, 0.0
+            for row in multipliers.nonzero()[0].tolist():
+                multiplier = multipliers.item(row)
+                pull -= multiplier * (upper.item(row) if multiplier > 0 else lower.item(row))
+            square = max(square, pull * pull / rival._square) if pull > 0 else square
         # A little is held back, so that a near tie is settled by solving.
-        return (
-            self._cost + 0.999999 * self._weight * pull * pull / rival._square if pull > 0 else 0.0
-        )
+        return self._floor + 0.999999 * self._weight * square > cost
 
     def head(self, into: Array) -> None:
         if self.y is None:

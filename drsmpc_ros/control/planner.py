@@ -14,7 +14,7 @@ IMMOVABLE = 1e-9
 
 
 class Planner(ABC):
-    """`pose` a problem, `finish` it if it may win, and take its `head` if it does.
+    """Get its `floor`; `pose` and `finish` it if it may win; and take its `head` if it does.
 
     ``y`` is the decision of the last plan found, and None stands for 0.
     """
@@ -24,8 +24,12 @@ class Planner(ABC):
         self.y: Array | None = None
 
     @abstractmethod
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        """A lower bound on the cost, which is quick to find."""
+    def floor(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        """The cost if there were no bounds."""
+
+    @abstractmethod
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
+        """Work out how far each row is from its bounds."""
 
     @abstractmethod
     def finish(self) -> float:
@@ -39,10 +43,14 @@ class Planner(ABC):
     def reset(self) -> None:
         """Forget the warm start."""
 
-    def bound_after(self, rival: Any) -> float:
-        """A sharper lower bound, if the other strategy's solution offers one."""
-        return 0.0
+    def loses(
+        self, situation: Array, limits: Limits, offsets: Array | None, rival: Any, cost: float
+    ) -> bool:
+        """`pose`, and say whether the ``rival``'s ``cost`` is already known to be out of reach."""
+        self.pose(situation, limits, offsets)
+        return False
 
     def solve(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        self.floor(situation, limits, offsets)
         self.pose(situation, limits, offsets)
         return self.finish()

@@ -104,19 +104,27 @@ class Strategies:
         if old is None:
             cost_1 = fresh.solve(situation, young, offsets)
             return fresh if cost_1 < inf else None, (cost_1, inf)
-        bound_2 = carried.pose(situation, old, offsets)
-        bound_1 = inf if self._indirect else fresh.pose(situation, young, offsets)
-        if bound_1 < inf and bound_1 <= bound_2 * _TIE:
+        if self._indirect:
+            cost_2 = carried.solve(situation, old, offsets)
+            return carried if cost_2 < inf else None, (inf, cost_2)
+        floor_1, floor_2 = (
+            fresh.floor(situation, young, offsets),
+            carried.floor(situation, old, offsets),
+        )
+        if floor_1 <= floor_2 * _TIE:
+            fresh.pose(situation, young, offsets)
             cost_1 = fresh.finish()
-            if cost_1 < inf and (cost_1 <= bound_2 * _TIE or cost_1 <= carried.bound_after(fresh)):
-                return fresh, (cost_1, None if bound_2 < inf else inf)
+            if cost_1 <= floor_2 * _TIE or carried.loses(situation, old, offsets, fresh, cost_1):
+                return fresh, (cost_1, None)
             cost_2 = carried.finish()
         else:
+            carried.pose(situation, old, offsets)
             cost_2 = carried.finish()
-            tied = cost_2 * _TIE
-            if bound_1 < inf and (bound_1 > tied or fresh.bound_after(carried) > tied):
+            if cost_2 * _TIE < floor_1 or fresh.loses(
+                situation, young, offsets, carried, cost_2 * _TIE
+            ):
                 return carried, (None, cost_2)
-            cost_1 = fresh.finish() if bound_1 < inf else inf
+            cost_1 = fresh.finish()
         if cost_1 < inf and cost_1 <= cost_2 * _TIE:
             return fresh, (cost_1, cost_2)
         return carried if cost_2 < inf else None, (cost_1, cost_2)
@@ -171,7 +179,7 @@ class Strategies:
             return False
         before = last.trajectory()
         y = self._qp.prediction.decision(situation, before.points[1:], before.theta, offsets, True)
-        values, _, self._planned[:] = self._qp.respond(situation, y, offsets, True)
+        values, self._planned[:] = self._qp.respond(situation, y, offsets, True)
         self.carried.y = y
         return bool(np.isfinite(y).all()) and self._qp.admits(values, limits)
 

@@ -34,19 +34,20 @@ class WorkingSetPlanner(Planner):
         # The rows that were near their bounds, and on which side they were active.
         self._hint: tuple[np.ndarray, np.ndarray] = _NO_ROWS
 
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        values, residual, self._head = self.qp.respond(
-            situation, self._still[1], offsets, self.carried
-        )
+    def floor(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        residual = self.qp.prediction.residual(situation, offsets, self.carried)
+        self._cost = float(residual @ residual) + limits.cost
+        return self._cost
+
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
+        values, self._head = self.qp.respond(situation, self._still[1], offsets, self.carried)
         lower, upper = self.qp.bounds(limits)
         self._lower, self._upper = lower - values, upper - values
         self._excess = np.maximum(self._lower, -self._upper)
-        hopeless = not self._excess.max(initial=0.0) < HOPELESS or (
-            limits.void and not self.qp.bare_inputs
-        )
-        self._cost = inf if hopeless else float(residual @ residual) + limits.cost
         self.y, self._moved = None, 0.0
-        return self._cost
+        void = limits.void and not self.qp.bare_inputs
+        if void or not self._excess.max(initial=0.0) < HOPELESS:
+            self._cost = inf
 
     def finish(self) -> float:
         excess, (near, near_sides) = self._excess, self._hint
@@ -81,7 +82,7 @@ class WorkingSetPlanner(Planner):
                 self._hint = rows, sides[rows]
                 break
             sides[rows] = active
-            values, _, self._moved = self.qp.respond(self._still[0], self.y, None, False)
+            values, self._moved = self.qp.respond(self._still[0], self.y, None, False)
             excess = np.maximum(self._lower - values, values - self._upper)
         self.y, self._moved = None, 0.0
         return inf

@@ -34,7 +34,6 @@ class Trajectory(NamedTuple):
     points: Array
     theta: Array
     distance: Array
-    residual: Array
 
 
 class Prediction:
@@ -89,7 +88,7 @@ class Prediction:
         self, situation: Array, y: Array, offsets: Array | None, carried: bool
     ) -> Trajectory:
         n, m, layout = self._n, self._m, self.layout
-        gap, error = self._gap(situation, offsets, carried)
+        gap, error = self._gap(situation, offsets, carried), self._error(situation, carried)
         shift = np.concatenate([gap, y[..., : self._chosen]], axis=-1) @ self._theta.T
         state, parts = gap - shift @ self._steady[:n, :m].T, []
         for first, run in zip(
@@ -106,9 +105,10 @@ class Prediction:
             points[..., : self.horizon + 1, :] -= error
         steady = situation[..., layout.aim] @ self._steady.T + shift @ self._steady[:, :m].T
         theta = situation[..., layout.theta] + shift
-        return Trajectory(
-            points + steady[..., None, :], theta, points[..., -1, :n], gap @ self._residual.T
-        )
+        return Trajectory(points + steady[..., None, :], theta, points[..., -1, :n])
+
+    def residual(self, situation: Array, offsets: Array | None, carried: bool) -> Array:
+        return self._gap(situation, offsets, carried) @ self._residual.T
 
     def head(self, situation: Array, points: Array) -> Array:
         """The next nominal state, and the command: the plan's, and the feedback on the error."""
@@ -144,7 +144,7 @@ class Prediction:
     ) -> Array:
         """The ``y`` whose plan has these points, one for each stage, and this steady state."""
         n, m, layout = self._n, self._m, self.layout
-        gap, error = self._gap(situation, offsets, carried)
+        gap, error = self._gap(situation, offsets, carried), self._error(situation, carried)
         shift = (theta - situation[layout.theta]) * bool(self._chosen)
         away = points - self._steady @ situation[layout.aim] - self._steady[:, :m] @ shift
         away += (0 if error is None else error[:-1]) - (0 if offsets is None else offsets[:-1])
@@ -154,20 +154,20 @@ class Prediction:
             return y
         return np.append(np.linalg.solve(self._theta[:, n:], shift - self._theta[:, :n] @ gap), y)
 
-    def _gap(
-        self, situation: Array, offsets: Array | None, carried: bool
-    ) -> tuple[Array, Array | None]:
-        """From the target to where the cost starts, and by stage from the plan to what is priced.
-
-        The indirect cost starts at the estimate, even where the plan does not.
-        """
-        n, layout, error = self._n, self.layout, None
+    def _gap(self, situation: Array, offsets: Array | None, carried: bool) -> Array:
+        """From the target to where the cost starts. If indirect, that is always the estimate."""
+        n, layout = self._n, self.layout
         start = situation[..., layout.nominal if carried and not self.indirect else layout.estimate]
-        if carried and self.indirect:
-            error = powers(self._A_K, start - situation[..., layout.nominal], self.horizon + 1)
-            error = np.concatenate([error, error @ self._K.T], axis=-1)
         gap = start - situation[..., layout.aim] @ self._steady[:n].T
-        return gap if offsets is None else gap - offsets[0, :n], error
+        return gap if offsets is None else gap - offsets[0, :n]
+
+    def _error(self, situation: Array, carried: bool) -> Array | None:
+        """By stage, from the plan to the points that are priced, where these differ."""
+        if not (carried and self.indirect):
+            return None
+        error = situation[..., self.layout.estimate] - situation[..., self.layout.nominal]
+        error = powers(self._A_K, error, self.horizon + 1)
+        return np.concatenate([error, error @ self._K.T], axis=-1)
 
 
 def _held(A: Array, B: Array, cost: Array, length: int) -> tuple[Array, Array]:

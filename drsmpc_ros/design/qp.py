@@ -13,10 +13,9 @@ from drsmpc_ros.numerics.polyhedron import Polyhedron
 
 
 class Response(NamedTuple):
-    """The ``values`` of all rows, the ``residual`` of the cost, and `Prediction.head`."""
+    """The ``values`` of all rows, and `Prediction.head`."""
 
     values: Array
-    residual: Array
     head: Array
 
 
@@ -55,13 +54,13 @@ class Qp:
 
     def respond(self, situation: Array, y: Array, offsets: Array | None, carried: bool) -> Response:
         prediction = self.prediction
-        points, theta, distance, residual = prediction.trajectory(situation, y, offsets, carried)
+        points, theta, distance = prediction.trajectory(situation, y, offsets, carried)
         stages = points[..., :-1, :] @ self._rows.matrix.T * self.per_unit
         end = np.concatenate(
             [distance, theta, situation[..., prediction.layout.given][..., :-1]], -1
         )
         values = [stages.reshape(*y.shape[:-1], self.per_unit.size), end @ self.region.rows.T]
-        return Response(np.concatenate(values, -1), residual, prediction.head(situation, points))
+        return Response(np.concatenate(values, -1), prediction.head(situation, points))
 
     def bounds(self, limits: Limits) -> tuple[Array, Array]:
         sides, tail = [], len(self.per_unit) - len(limits.lower)
