@@ -5,7 +5,7 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, W
 
 from drsmpc_ros.bag.types import typestore
 from drsmpc_ros.problem.file import dump_problem
-from drsmpc_ros.rig.messages import ARRAY, COMMAND, JOINT_STATE, STATE, STATUS, STRING
+from drsmpc_ros.rig.messages import ARRAY, COMMAND, ESTIMATE, JOINT_STATE, STATE, STATUS, STRING
 
 TYPES = typestore()
 START = 1_700_000_000 * 10**9
@@ -26,10 +26,9 @@ def message(kind, vector, stamp=0):
 def status(problem, strategy, stamp):
     """What the controller says of a tick that aims at the origin, less its plan."""
     x, u, none = np.zeros(problem.n), np.zeros(problem.m), np.zeros(0)
-    header = message(STATE, x, stamp).header
     plan = [none] * 4
     return TYPES.types[STATUS](
-        header, strategy, "optimal", np.zeros(2), 0, False, 1e-4, x, *plan, x, x, u
+        header(stamp), strategy, "optimal", np.zeros(2), 0, False, 1e-4, x, *plan, x, x, u
     )
 
 
@@ -41,12 +40,37 @@ def entries(run, problem=None, *, state=STATE, command=COMMAND, stamped=True, pr
         if problem is None
         else [(f"{prefix}/problem", START - 1, TYPES.types[STRING](dump_problem(problem)))]
     )
-    for time, x, u in zip(run.time, run.x, run.u, strict=True):
+    for time, x, u, strategy in zip(run.time, run.readings, run.u, run.strategy, strict=True):
         stamp = START + round(time * 1e9)
         arrival = stamp + int(rng.integers(10**6))
+        if not strategy:
+            continue
         result.append((f"{prefix}/state", arrival, message(state, x, stamp * stamped)))
         result.append((f"{prefix}/command", arrival + 10**6, message(command, u, stamp * stamped)))
     return result
+
+
+def truths(run):
+    """What a simulator says of its plant."""
+    stamps = START + np.rint(run.time * 1e9).astype(int)
+    return [
+        ("/true_state", stamp - 1, message(STATE, signals, stamp))
+        for stamp, signals in zip(stamps.tolist(), np.hstack([run.x, run.y]), strict=True)
+    ]
+
+
+def estimates(run):
+    """What the controller says of each tick."""
+    stamps, n = START + np.rint(run.time * 1e9).astype(int), run.x.shape[1]
+    tables = run.estimate, run.bias, run.y, run.reference[:, n:], run.disturbance
+    return [
+        ("/estimate", stamp + 3 * 10**6, TYPES.types[ESTIMATE](header(stamp), *map(np.array, line)))
+        for stamp, *line in zip(stamps.tolist(), *tables, strict=True)
+    ]
+
+
+def header(stamp):
+    return message(STATE, [], stamp).header
 
 
 def write(path, content, storage="MCAP", compression="NONE"):

@@ -3,8 +3,19 @@
 import numpy as np
 
 from drsmpc_ros.analysis.statistics import Summary, finite, summarize, timing
-from drsmpc_ros.bag.recording import Recording
+from drsmpc_ros.bag.recording import ESTIMATE, MEASUREMENT, TRUE_STATE, Recording
+from drsmpc_ros.rig.audit import RECENT
+from drsmpc_ros.rig.diagnosis import Cause, causes, complaint
+from drsmpc_ros.rig.innovations import Evidence, Excess, Scales, by_stretch
 from drsmpc_ros.sim.tally import Tally
+
+JUDGED_ON = {
+    TRUE_STATE: "the true state, from `true_state`",
+    MEASUREMENT: "the measured state",
+    ESTIMATE: "the estimate, since the bag has no `true_state`",
+}
+# A bad stretch of this many ticks is not hidden by all the good ones around it.
+_STRETCH = 5 * RECENT
 
 
 def gaps(recording: Recording) -> np.ndarray:
@@ -12,27 +23,72 @@ def gaps(recording: Recording) -> np.ndarray:
     return (np.rint(np.diff(recording.run.time) / recording.problem.dt) - 1).clip(min=0).astype(int)
 
 
+def examine(scales: Scales, evidence: Evidence) -> tuple[Excess, list[Cause]]:
+    """Of the whole recording, or else of its worst stretch or its end. No excess, no causes."""
+    spans, end = [evidence], len(evidence)
+    if end > _STRETCH:
+        end -= _STRETCH * int(by_stretch(evidence, _STRETCH).argmax())
+        spans.append(evidence[end - _STRETCH : end])
+    if len(evidence) > RECENT:
+        spans.append(evidence[-RECENT:])
+    excesses = [scales.excess(span) for span in spans]
+    for span, excess in zip(spans, excesses, strict=True):
+        if excess.certain.any():
+            # Of a long recording, the cause is looked for up to the end of its worst stretch.
+            shown = evidence[:end] if span is evidence and end > 10 * _STRETCH else span
+            return excess, causes(scales, shown)
+    return excesses[0], []
+
+
+def sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
+
+
 def findings(recording: Recording) -> Summary:
     run, audit, missed = recording.run, recording.audit, gaps(recording)
     summary = summarize(Tally.of(run, audit), audit.design)
-    ratios, excessive = audit.noise_ratios(recording.residuals)
-    for constraint, ratio in zip(summary["constraints"], ratios, strict=True):
-        constraint["noise_ratio"] = finite(ratio)
+    (ratios, _), found = examine(audit.scales, recording.filtered.evidence)
+    ending = (table[-RECENT:] for table in (run.x, run.y, run.past, run.u))
+    lately = audit.broken_lately(audit.violations(*ending)) if len(run.time) > RECENT else {}
+    for i, constraint in enumerate(summary["constraints"]):
+        constraint |= {"noise_ratio": finite(ratios[i]), "broken_at_end": i in lately}
     summary |= {
         "bag": str(recording.path),
         "state_topic": recording.topics.state,
         "command_topic": recording.topics.command,
         "duration": float(run.time[-1] + recording.problem.dt),
         "solve_time": timing(run.solve_time),
-        "latency": timing(recording.latency),
+        "latency": timing(recording.ticks.latency),
         "gaps": int(np.count_nonzero(missed)),
         "missed_ticks": int(missed.sum()),
         "safe_commands": recording.safe_commands,
-        "noise_exceeded": bool(excessive.any()),
+        "tracking_error": _tracking_errors(recording),
+        "judged_on": recording.judged_on,
+        "noise_exceeded": bool(found),
+        "causes": [cause.kind for cause in found],
     }
+    cautions = [
+        f"{c['name']} was violated in {lately[i]:.1%} of the last {RECENT} ticks."
+        for i, c in enumerate(summary["constraints"])
+        if i in lately and c["verdict"] != "over"
+    ]
+    if found:
+        told = sentence(complaint(audit.problem, ratios, found))
+        cautions.append(f"{told} `drsmpc identify` suggests values.")
     return summary | {
         "verdict": _verdict(summary),
-        "warnings": _cautions(summary) + recording.warnings,
+        "warnings": cautions + _cautions(summary) + recording.warnings,
+    }
+
+
+def _tracking_errors(recording: Recording) -> Summary:
+    """The RMS of each signal's error, over the ticks at which it had a reference."""
+    run, names = recording.run, recording.problem.signal_names.stated
+    errors = zip(names, [*run.x.T, *run.y.T], run.reference.T, strict=True)
+    return {
+        name: finite(np.sqrt(np.nanmean((values - reference) ** 2)))
+        for name, values, reference in errors
+        if not np.isnan(reference).all()
     }
 
 
@@ -47,24 +103,24 @@ def _verdict(summary: Summary) -> str:
 
     if over := listed("over"):
         return f"A risk bound was broken: {over}."
+    if ending := [c["name"] for c in summary["constraints"] if c["broken_at_end"]]:
+        return f"A risk bound was broken at the end of the recording: {', '.join(ending)}."
     if unclear := listed("unclear"):
         return f"The recording is too short to tell: {unclear}, which may be chance."
     if not summary["constraints"]:
         return "The problem has no constraints to violate."
     kept = f"Every constraint stayed within its risk over {summary['steps']} ticks"
+    if summary["judged_on"] == ESTIMATE:
+        kept += ", going by the estimate"
     if summary["noise_exceeded"]:
-        return f"{kept}, but the noise was larger than declared, so that was not guaranteed."
+        return f"{kept}, but the noise was not as declared, so the bound does not hold."
+    if summary["statuses"]["recovery"]:
+        return f"{kept}, but in recovery that was not guaranteed."
     return f"{kept}."
 
 
 def _cautions(summary: Summary) -> list[str]:
     cautions = []
-    if summary["noise_exceeded"]:
-        ratio = max(c["noise_ratio"] or 0 for c in summary["constraints"])
-        cautions.append(
-            f"The residuals are up to {ratio:.2g} times the declared noise, so the risk bound does "
-            "not hold. `drsmpc identify` estimates the real noise."
-        )
     if ticks := summary["statuses"]["recovery"]:
         still = ", and it still was at the end" if summary["runs_ending_in_recovery"] else ""
         cautions.append(

@@ -14,26 +14,35 @@ from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.rig.gate import SAME_SAMPLE
 
+# After a longer gap than this many ticks, nothing is left of what was known before it.
+_LONGEST_COAST = 1000
+
 
 @dataclass(frozen=True)
 class Ticks:
     """One line per answered state. ``time`` is in seconds from the first.
 
-    ``following`` is the state one ``dt`` later. ``paired`` marks the lines for which that, and the
-    input acting meanwhile, are in the bag. ``status`` and ``reference`` index their streams, or
-    are −1. ``hurried`` counts the commands that came too soon after another to be a tick.
-    ``late`` counts those that came too late for theirs.
+    ``stamp`` and ``arrival`` are those of the ``readings``, and ``following`` holds the readings
+    one ``dt`` later. ``paired`` marks the lines for which those, and the inputs acting meanwhile,
+    are in the bag. At the ``fresh`` ones the controller started anew. ``status``, ``reference``,
+    ``estimate`` and ``truth`` index their streams, or are −1. ``hurried`` counts the commands that
+    came too soon after another to be a tick. ``late`` counts those that came too late for theirs.
     """
 
     time: Array
-    x: Array
+    stamp: np.ndarray
+    arrival: np.ndarray
+    readings: Array
     u: Array
     past: Array
     following: Array
     paired: np.ndarray
+    fresh: np.ndarray
     latency: Array
     status: np.ndarray
     reference: np.ndarray
+    estimate: np.ndarray
+    truth: np.ndarray
     hurried: int
     late: int
 
@@ -80,6 +89,17 @@ class _Timeline:
         match = nearest(self.times, times, period / 4)
         return np.where(match >= 0, self.times[match], times), False
 
+    def index(self, stream: Stream, times: np.ndarray) -> np.ndarray:
+        """For each of the times of states, the message of this stream that goes with it, or −1."""
+        if not len(stream):
+            return np.full(len(times), -1)
+        placed, _ = self.place(stream)
+        order = _first_of_each(placed)
+        return np.append(order, -1)[nearest(placed[order], times, SAME_SAMPLE)]
+
+    def stretch(self, arrivals: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._restarts, arrivals, side="right") - 1
+
     def _find_restarts(self, stamps: np.ndarray, arrivals: np.ndarray) -> None:
         """Stamps that fall back and stay back start a new stretch, placed after the last."""
         self._restarts, self._shifts = [np.iinfo(np.int64).min], [0]
@@ -89,8 +109,7 @@ class _Timeline:
                 self._shifts.append(self._shifts[-1] + stamps[i - 1] - stamps[i] + 10 * self._dt)
 
     def _shifted(self, stamps: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
-        stretch = np.searchsorted(self._restarts, arrivals, side="right") - 1
-        return stamps + np.array(self._shifts)[stretch]
+        return stamps + np.array(self._shifts)[self.stretch(arrivals)]
 
 
 def _first_of_each(times: np.ndarray) -> np.ndarray:
@@ -177,7 +196,10 @@ def align(streams: Streams, problem: Problem) -> Ticks:
     spoiled[seen] = np.searchsorted(stops, sent) < np.searchsorted(stops, after.arrival)
     spoiled[overruled] = True
     # Without a command of its own, a tick may have held the last one or got one that the bag lacks.
-    acting = nearest(times, now - problem.input_delay * dt, dt / 3)
+    paired = following >= 0
+    for lag in np.flatnonzero(problem.B_lags.any(axis=(1, 2))).tolist():
+        acting = nearest(times, now - lag * dt, dt / 3)
+        paired &= (acting >= 0) & ~(late | spoiled)[acting]
     held = np.vstack([problem.rest_input, inputs])
     past = [
         held[np.searchsorted(times, now - age * dt + dt // 3)]
@@ -186,17 +208,26 @@ def align(streams: Streams, problem: Problem) -> Ticks:
 
     status = np.append(reported, -1)[nearest(status_times, now, SAME_SAMPLE)]
     arrival = line.states.arrival[source]
+    # The controller starts anew after its safe command, a clock that starts over, or a long gap.
+    spell = np.searchsorted(stops, commands.arrival[answered]) + line.stretch(arrival)
+    fresh = np.ones(len(now), dtype=bool)
+    fresh[1:] = (np.diff(spell) != 0) | (np.diff(now) > _LONGEST_COAST * dt)
     return Ticks(
         time=(now - now[:1]) / 1e9,
-        x=line.states.values[source],
+        stamp=line.states.stamp[source],
+        arrival=arrival,
+        readings=line.states.values[source],
         u=inputs[answered],
         past=np.hstack([np.zeros((len(now), 0)), *past]),
         following=line.states.values[following],
-        paired=(following >= 0) & (acting >= 0) & ~(late | spoiled)[acting],
+        paired=paired,
+        fresh=fresh,
         # A state can reach the recorder after the command that answers it.
         latency=(commands.arrival[answered] - arrival).clip(min=0) / 1e9,
         status=status,
         reference=np.searchsorted(streams.references.arrival, arrival) - 1,
+        estimate=line.index(streams.estimates, now),
+        truth=line.index(streams.truths, now),
         hurried=len(answers) - len(answered),
         late=int(late[answered].sum()),
     )

@@ -16,27 +16,38 @@ from drsmpc_ros.sim.run import Run
 
 
 def write_samples(path: Path, problem: Problem, runs: Sequence[Run]) -> None:
-    """One line per tick."""
+    """One line per tick. A column that would repeat another, or stay empty, is left out."""
+    signals, n = problem.signal_names.stated, problem.n
+    sensed = problem.stated["sensors"] is not None or problem.from_transfer
+    followed = np.flatnonzero(np.any([~np.isnan(run.reference).all(axis=0) for run in runs], 0))
+
+    def more(run: Run) -> Iterator[tuple[str, Sequence[str], Array]]:
+        yield "", problem.outputs, run.y
+        yield "target ", problem.outputs, run.target_output
+        if sensed:
+            yield "reading ", problem.sensors.names, run.readings
+            yield "estimate ", problem.states, run.estimate
+        yield "bias ", problem.bias.names, run.bias
+        yield "", problem.disturbances, run.disturbance
+        names, reference = [signals[i] for i in followed], run.reference[:, followed]
+        yield "reference ", names, reference
+        yield "error ", names, np.hstack([run.x, run.y])[:, followed] - reference
 
     def lines(index: int, run: Run) -> Iterator[list[Any]]:
         numbers = np.column_stack(
             [run.time, run.x, run.u, run.target_state, run.stage_costs(problem)]
         )
-        for line, strategy, status in zip(numbers, run.strategy, run.status, strict=True):
-            yield [index, *line.tolist(), strategy or "", STATUSES[status] if status >= 0 else ""]
+        others = np.hstack([table for *_, table in more(run)])
+        for line, strategy, status, rest in zip(
+            numbers, run.strategy, run.status, others, strict=True
+        ):
+            words = strategy or "", STATUSES[status] if status >= 0 else ""
+            yield [index, *line.tolist(), *words, *(v if v == v else "" for v in rest.tolist())]
 
-    targets = [f"target {name}" for name in problem.states]
-    header = [
-        "run",
-        "time",
-        *problem.states,
-        *problem.inputs,
-        *targets,
-        "cost",
-        "strategy",
-        "status",
-    ]
-    _write(path, header, (line for i, run in enumerate(runs) for line in lines(i, run)))
+    header = ["run", "time", *problem.states, *problem.inputs]
+    header += [*(f"target {name}" for name in signals[:n]), "cost", "strategy", "status"]
+    header += [word + name for word, names, _ in more(runs[0]) for name in names]
+    write_table(path, header, (line for i, run in enumerate(runs) for line in lines(i, run)))
 
 
 def write_violations(path: Path, studies: Mapping[str, Study]) -> None:
@@ -61,16 +72,16 @@ def write_violations(path: Path, studies: Mapping[str, Study]) -> None:
         "high",
         "risk",
     ]
-    _write(path, header, (line for item in studies.items() for line in lines(*item)))
+    write_table(path, header, (line for item in studies.items() for line in lines(*item)))
 
 
 def write_sets(path: Path, axes: Sequence[str], sets: Mapping[str, Array]) -> None:
     """One line per vertex."""
     lines = ([name, *vertex] for name, vertices in sets.items() for vertex in vertices.tolist())
-    _write(path, ["tightening", *axes], lines)
+    write_table(path, ["tightening", *axes], lines)
 
 
-def _write(path: Path, header: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
+def write_table(path: Path, header: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(map(_inert, header))

@@ -6,34 +6,94 @@ from pathlib import Path
 
 import numpy as np
 
+from drsmpc_ros.bag import aims
 from drsmpc_ros.bag.align import Ticks, align
 from drsmpc_ros.bag.reader import Bag
+from drsmpc_ros.bag.replay import Course, Replay, course_of, replay
 from drsmpc_ros.bag.streams import SAFE, Streams, read_streams
 from drsmpc_ros.bag.topics import LoopTopics, choose_topics, recorded_problem
 from drsmpc_ros.design.assembly import Design, assemble
 from drsmpc_ros.design.family import make_design
-from drsmpc_ros.design.targets import aim_of
 from drsmpc_ros.errors import BagError, EmptySetError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.rig.audit import Audit
+from drsmpc_ros.rig.innovations import Evidence
 from drsmpc_ros.sim.run import Run
+
+TRUE_STATE, ESTIMATE, MEASUREMENT = "true_state", "estimate", "measurement"
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """What the filter of a design makes of a recording.
+
+    A bag may begin while the plant moves, which the controller's start does not allow for. So the
+    ``innovations`` come from a filter that starts with the ``doubt`` of all later estimates.
+    """
+
+    audit: Audit
+    course: Course
+    estimates: Array
+    doubt: Array
+    innovations: Replay
+    evidence: Evidence
+
+    @classmethod
+    def of(cls, design: Design, ticks: Ticks, disturbance: Array) -> "Filtered":
+        audit, course = Audit(design), course_of(ticks, disturbance, design)
+        kalman, n = design.observer.filter, design.problem.n
+        again = first = replay(course, design, kalman)
+        doubt = np.zeros(len(kalman.F))
+        if (first.beliefs[0].L @ kalman.H - np.eye(len(doubt))).any():
+            doubt = np.ptp(first.estimates, axis=0) ** 2
+            again = replay(course, design, kalman, doubt)
+        known = np.hstack([again.estimates[:, :n], disturbance, ticks.past, ticks.u])
+        evidence, _ = audit.scales.weigh(again.innovations, again.beliefs, again.which, known)
+        return cls(audit, course, first.estimates, doubt, again, evidence)
+
+    @property
+    def usual_std(self) -> Array:
+        """Of each sensor's innovations, as declared, once the filter has settled."""
+        cycle = self.audit.design.observer.cycle
+        return np.sqrt(np.max([belief.S.diagonal() for belief in cycle], axis=0).clip(min=0))
 
 
 @dataclass(frozen=True)
 class Recording:
-    """``residuals`` has a line for each tick marked ``paired``, less the declared noise mean."""
+    """``judged_on`` says what the run's states and outputs are."""
 
     path: Path
     topics: LoopTopics
-    audit: Audit
+    ticks: Ticks
+    filtered: Filtered
     run: Run
-    reference: Array
-    latency: Array
-    paired: np.ndarray
-    residuals: Array
+    judged_on: str
     safe_commands: int
     warnings: list[str]
+
+    @property
+    def audit(self) -> Audit:
+        return self.filtered.audit
+
+    @property
+    def paired(self) -> np.ndarray:
+        """The ticks after which a reading tests the model."""
+        return self.filtered.innovations.which >= 0
+
+    @property
+    def residuals(self) -> Array:
+        """The innovations after the ``paired`` ticks. That of an absent sensor is NaN."""
+        absent = np.isnan(self.ticks.following)
+        return np.where(absent, np.nan, self.filtered.innovations.innovations)[self.paired]
+
+    @property
+    def settled_residuals(self) -> Array:
+        """The same, scaled down where the filter expected more than usual, as in its start-up."""
+        found, usual = self.filtered.innovations, self.filtered.usual_std
+        stds = np.sqrt(np.array([belief.S.diagonal() for belief in found.beliefs]).clip(min=0))
+        shrink = np.divide(usual, stds, out=np.ones_like(stds), where=stds > usual)
+        return self.residuals * shrink[found.which[self.paired]]
 
     @property
     def problem(self) -> Problem:
@@ -53,12 +113,12 @@ def read_recording(
         if joints:
             problem = problem.replace(joints=joints)
         streams = read_streams(bag, topics, problem)
-    ticks, audit = align(streams, problem), Audit(_design(problem))
-    if not len(ticks.x):
+    ticks = align(streams, problem)
+    if not len(ticks.time):
         raise BagError(
             f"{bag.path}: no command on {topics.command} answers a state on {topics.state}."
         )
-    if ticks.hurried > len(ticks.x) / 20:
+    if ticks.hurried > len(ticks.time) / 20:
         bag.warnings.append(
             f"{ticks.hurried} commands came well within dt = {problem.dt:g} s of the one before, "
             "and were left out. The model holds each input for a whole dt: check dt."
@@ -69,45 +129,24 @@ def read_recording(
             "not allow for that. The residuals leave those ticks out."
         )
 
-    unknown = [0, -1, 0, np.nan, *[np.nan] * (2 * problem.n + problem.m)]
-    status = np.vstack([streams.statuses.values, unknown])[ticks.status]
-    reference, state, held = np.hsplit(_aims(streams, ticks, audit.design), [problem.n, -problem.m])
-    run = Run(
-        time=ticks.time,
-        x=ticks.x,
-        y=audit.outputs(ticks.x, ticks.past, ticks.u),
-        readings=ticks.x,
-        estimate=ticks.x,
-        bias=np.zeros((len(ticks.x), len(problem.bias))),
-        disturbance=np.tile(problem.rest_disturbance, (len(ticks.x), 1)),
-        reference=np.pad(reference, ((0, 0), (0, len(problem.outputs))), constant_values=np.nan),
-        target_output=state @ problem.C.T + held @ problem.D.T + problem.output_offset,
-        u=ticks.u,
-        past=ticks.past,
-        strategy=status[:, 0].clip(0, 2).astype(np.int8),
-        status=status[:, 1].astype(np.int8),
-        saturated=status[:, 2] > 0,
-        solve_time=status[:, 3].copy(),
-        target_state=state,
-        target_input=held,
-    )
-    residuals = audit.residuals(ticks.x, ticks.past, ticks.u, ticks.following)[ticks.paired]
+    disturbance = aims.disturbances(streams, ticks, problem)
+    if problem.disturbances and not (len(streams.estimates) or len(streams.forecasts)):
+        bag.warnings.append(
+            "The bag has no `estimate` or `disturbance` topic, so the disturbances are taken to "
+            "rest at the operating point. Their changes count as noise."
+        )
+    filtered = Filtered.of(design_for(problem), ticks, disturbance)
+    judged_on = MEASUREMENT if is_measured(problem) else ESTIMATE
+    if (known := np.count_nonzero(ticks.truth >= 0)) > len(ticks.time) / 2:
+        judged_on = TRUE_STATE
+    if topics.truth and known < 0.95 * len(ticks.time):
+        bag.warnings.append(f"{topics.truth} covers only {known} of {len(ticks.time)} ticks.")
+    run = _run(streams, ticks, filtered, disturbance)
     safe = int((streams.commands.mark == SAFE).sum())
-    return Recording(
-        bag.path,
-        topics,
-        audit,
-        run,
-        reference,
-        ticks.latency,
-        ticks.paired,
-        residuals,
-        safe,
-        bag.warnings,
-    )
+    return Recording(bag.path, topics, ticks, filtered, run, judged_on, safe, bag.warnings)
 
 
-def _design(problem: Problem) -> Design:
+def design_for(problem: Problem) -> Design:
     """A recording can be judged even by a problem that leaves no room."""
     try:
         return make_design(problem)
@@ -115,25 +154,47 @@ def _design(problem: Problem) -> Design:
         return assemble(problem)
 
 
+def is_measured(problem: Problem) -> bool:
+    """Whether each reading is the whole state, exactly."""
+    sensors = problem.sensors
+    return sensors.names == problem.states and not (
+        sensors.variance.any() or sensors.optional.any()
+    )
+
+
 def rounding(run: Run) -> Array:
-    """For each state, the size up to which a residual is an artefact of floating point."""
-    return 1e-13 * np.abs(run.x).max(axis=0)
+    """For each sensor, the size up to which a residual is an artefact of floating point."""
+    return 1e-13 * np.fmax.reduce(np.abs(run.readings), initial=0.0)
 
 
-def _aims(streams: Streams, ticks: Ticks, design: Design) -> Array:
-    """(reference, target state, target input) by tick: as the status says, or else worked out."""
-    if len(known := np.flatnonzero(ticks.status >= 0)):
-        latest = (np.searchsorted(known, np.arange(len(ticks.x)), side="right") - 1).clip(min=0)
-        return streams.statuses.values[ticks.status[known[latest]], 4:]
-    problem = design.problem
-    used, index = np.unique(ticks.reference, return_inverse=True)
-    references = np.vstack([streams.references.values, problem.reference])[used]
-    if (design.tube.std >= design.tube.largest_std).any():
-        states = np.where(np.isnan(references), problem.rest_state, references)
-        return np.hstack([references, states, np.tile(problem.rest_input, (len(used), 1))])[index]
-    aims: dict[bytes, Array] = {}
-    for reference in references:
-        if reference.tobytes() not in aims:
-            target = aim_of(design, problem.read_reference(reference)).target(design.given)
-            aims[reference.tobytes()] = np.concatenate([reference, target.state, target.input])
-    return np.array([aims[reference.tobytes()] for reference in references])[index]
+def _run(streams: Streams, ticks: Ticks, filtered: Filtered, disturbance: Array) -> Run:
+    audit, problem = filtered.audit, filtered.audit.problem
+    estimate, bias = np.hsplit(filtered.estimates, [problem.n])
+    x, y = estimate, audit.outputs(estimate, ticks.past, ticks.u)
+    if len(streams.truths):
+        truth = np.where(ticks.truth[:, None] >= 0, streams.truths.values[ticks.truth], np.nan)
+        x, y = np.hsplit(np.where(np.isnan(truth), np.hstack([x, y]), truth), [problem.n])
+    status = np.vstack([streams.statuses.values[:, :4], [0, -1, 0, np.nan]])[ticks.status]
+    reference, loads = aims.references(streams, ticks, problem), np.hstack([bias, disturbance])
+    state, held = np.hsplit(
+        aims.targets(streams, ticks, audit.design, reference, loads), [problem.n]
+    )
+    return Run(
+        time=ticks.time,
+        x=x,
+        y=y,
+        u=ticks.u,
+        past=ticks.past,
+        readings=ticks.readings,
+        estimate=estimate,
+        bias=bias,
+        disturbance=disturbance,
+        strategy=status[:, 0].clip(0, 2).astype(np.int8),
+        status=status[:, 1].astype(np.int8),
+        saturated=status[:, 2] > 0,
+        solve_time=status[:, 3].copy(),
+        reference=reference,
+        target_state=state,
+        target_output=state @ problem.C.T + held @ problem.D.T + problem.output_offset,
+        target_input=held,
+    )

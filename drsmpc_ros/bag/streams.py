@@ -40,12 +40,21 @@ class Stream:
 
 @dataclass(frozen=True)
 class Streams:
-    """A status is (strategy, status, saturated, solve time, reference, target state and input)."""
+    """``states`` holds the sensors' readings. ``references`` and ``truths`` add outputs to states.
+
+    A status is (strategy, status, saturated, solve time, reference, target state and input), and
+    an estimate (output reference, disturbance). A forecast is the place of its first row in
+    ``forecast_rows``, and the number of its rows.
+    """
 
     states: Stream
     commands: Stream
     statuses: Stream
     references: Stream
+    estimates: Stream
+    truths: Stream
+    forecasts: Stream
+    forecast_rows: Array
 
 
 class _Collector:
@@ -66,10 +75,11 @@ class _Collector:
         except (ValueError, AttributeError, TypeError) as error:
             self._refuse(len(batch.arrival), str(error))
 
-    def stream(self, *, finite: bool) -> Stream:
+    def stream(self, optional: np.ndarray | bool) -> Stream:
+        """Only the ``optional`` entries may be NaN."""
         stream = self._ordered()
-        size = np.abs(stream.values)
-        good = np.asarray((size <= MAX_MAGNITUDE if finite else ~(size > MAX_MAGNITUDE)).all(1))
+        good = (np.abs(stream.values) <= MAX_MAGNITUDE) | (np.isnan(stream.values) & optional)
+        good = np.asarray(good.all(axis=1))
         if good.all():
             return stream
         self._refuse(int((~good).sum()), "it is not finite, or absurdly large")
@@ -140,8 +150,40 @@ def _status_rows(fields: Any) -> Array:
     return np.vstack([*head, fields.reference, fields.target_state, fields.target_input])
 
 
+def _setpoint_rows(problem: Problem, vectors: Any) -> Array:
+    """A setpoint may be one of the states, of the outputs, or of both."""
+    places = problem.read_reference(np.arange(float(len(vectors))))
+    table = np.vstack([vectors, np.full(len(vectors[0]), np.nan)])
+    return table[np.nan_to_num(places, nan=-1).astype(int)]
+
+
+def _truth_rows(problem: Problem, vectors: Any) -> Array:
+    """The outputs may be left out."""
+    lacking = len(problem.outputs) * (len(vectors) == problem.n)
+    return np.pad(np.array(vectors, dtype=float), ((0, lacking), (0, 0)), constant_values=np.nan)
+
+
+class _Forecasts:
+    """Reads forecasts of any length into one table of ``rows``."""
+
+    def __init__(self, width: int) -> None:
+        self.rows, self._width, self._count = [np.zeros((0, width))], width, 0
+
+    def read(self, fields: Any) -> Array:
+        values = np.array(fields.values, dtype=float)
+        if not len(values) or len(values) % self._width:
+            raise StateError("its length does not fit the problem")
+        length, usable = len(values) // self._width, (np.abs(values) <= MAX_MAGNITUDE).all(axis=0)
+        starts = self._count + length * np.arange(len(usable))
+        self.rows.append(values.T.reshape(-1, self._width))
+        self._count += len(self.rows[-1])
+        return np.array([starts, np.where(usable, length, np.inf)])
+
+
 def read_streams(bag: Bag, topics: LoopTopics, problem: Problem) -> Streams:
-    n, m = problem.n, problem.m
+    n, m, sensors = problem.n, problem.m, problem.sensors
+    p, d = len(problem.outputs), len(problem.disturbances)
+    forecasts = _Forecasts(d)
 
     def vectors(kind: str, width: int) -> _Collector:
         if kind == messages.JOINT_STATE:
@@ -149,10 +191,16 @@ def read_streams(bag: Bag, topics: LoopTopics, problem: Problem) -> Streams:
         return _Collector(width, messages.vector_reader(kind, problem))
 
     roles = [
-        (topics.state, vectors(bag.topics[topics.state].kind, n)),
+        (topics.state, vectors(bag.topics[topics.state].kind, len(sensors))),
         (topics.command, vectors(bag.topics[topics.command].kind, m)),
         (topics.status, _Collector(4 + 2 * n + m, _status_rows)),
-        (topics.reference, vectors(messages.STATE, n)),
+        (topics.reference, _Collector(n + p, lambda fields: _setpoint_rows(problem, fields.x))),
+        (
+            topics.estimate if p + d else None,
+            _Collector(p + d, lambda fields: [*fields.output_reference, *fields.disturbance]),
+        ),
+        (topics.truth, _Collector(n + p, lambda fields: _truth_rows(problem, fields.x))),
+        (topics.disturbance if d else None, _Collector(2, forecasts.read)),
     ]
     collectors = {name: collector for name, collector in roles if name is not None}
     with progress("reading", sum(bag.topics[name].size for name in collectors), "msg") as bar:
@@ -163,18 +211,21 @@ def read_streams(bag: Bag, topics: LoopTopics, problem: Problem) -> Streams:
     streams = []
     for name, collector in roles:
         needed = name in (topics.state, topics.command)
-        streams.append(collector.stream(finite=needed))
+        streams.append(collector.stream(sensors.optional if name == topics.state else not needed))
         if needed and not len(streams[-1]):
             cure = " Name the joints with --joints." if "joint" in collector.reason else ""
+            read = "" if sensors.names == problem.states else f", {len(sensors)} sensors"
             raise BagError(
-                f"{bag.path}: no usable message on {name} for a plant of {n} states and {m} "
+                f"{bag.path}: no usable message on {name} for a plant of {n} states{read} and {m} "
                 f"inputs: {collector.reason or 'none could be decoded'}.{cure}"
             )
         if collector.refused:
             bag.warnings.append(
                 f"{collector.refused} messages on {name} were left out; of one, {collector.reason}."
             )
-    result = Streams(*streams)
+    states, commands, statuses, references, estimates, truths, told = streams
+    rows = np.vstack(forecasts.rows)
+    result = Streams(states, commands, statuses, references, estimates, truths, told, rows)
     _mark_closing_commands(result.commands, result.statuses)
     return result
 

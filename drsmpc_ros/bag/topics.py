@@ -18,6 +18,9 @@ class LoopTopics:
     status: str | None
     reference: str | None
     problem: str | None
+    estimate: str | None = None
+    disturbance: str | None = None
+    truth: str | None = None
 
 
 def choose_topics(bag: Bag, state: str | None = None, command: str | None = None) -> LoopTopics:
@@ -44,6 +47,9 @@ def choose_topics(bag: Bag, state: str | None = None, command: str | None = None
         companion("status", messages.STATUS),
         companion("reference", messages.STATE),
         companion("problem", messages.STRING),
+        companion("estimate", messages.ESTIMATE),
+        companion("disturbance", messages.DISTURBANCE),
+        truth if (truth := companion("true_state", messages.STATE)) != state else None,
     )
 
 
@@ -86,7 +92,7 @@ def _choose(bag: Bag, role: str, given: str | None, kinds: Sequence[str], taken:
         name
         for name, topic in bag.topics.items()
         if topic.kind in kinds
-        and _base(name) != "reference"
+        and _base(name) not in ("reference", "true_state")
         and name.lstrip("/") != taken.lstrip("/")
     ]
     preferences: list[Callable[[str], bool]] = [

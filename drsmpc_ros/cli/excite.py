@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> Summary:
         out.parent.mkdir(parents=True, exist_ok=True)
         times = (float(f"{k * dt:.12g}") for k in range(ticks))
         lines = ([time, *u] for time, u in zip(times, signal.tolist(), strict=True))
-        csv_export._write(out, ["time", *inputs], lines)
+        csv_export.write_table(out, ["time", *inputs], lines)
     if plan:
         _play(plan, arguments, bag)
     return {

@@ -1,6 +1,9 @@
 """``drsmpc identify``."""
 
 from argparse import Namespace
+from typing import Any
+
+import yaml
 
 from drsmpc_ros.analysis.identify import identify
 from drsmpc_ros.analysis.statistics import Summary
@@ -16,29 +19,47 @@ def show(summary: Summary) -> None:
     terminal.say(
         f"{summary['problem']}: {summary['samples']} one-step residuals, with 95% intervals"
     )
-    rows = [["state", "mean", "std", "declared std"]]
-    for i, name in enumerate(summary["states"]):
+    rows = [
+        [
+            "sensor" if summary["measured"] != summary["states"] else "state",
+            "mean",
+            "std",
+            "declared std",
+        ]
+    ]
+    for i, name in enumerate(summary["measured"]):
         estimates = [
             "{:.4g} ({:.3g} to {:.3g})".format(summary[key][i], *summary[f"{key}_interval"][i])
             for key in ("mean", "std")
         ]
         rows.append([name, *estimates, f"{summary['declared_std'][i]:.4g}"])
     terminal.table(rows)
+    if summary["diagnosis"]:
+        terminal.say("", summary["diagnosis"])
     terminal.notes("Warning", summary["warnings"])
 
-    block = summary["noise"]
+    sensors = summary["sensors"]
     terminal.say(
         "",
-        f"Replace the file's whole `noise` section, E included, by this. The covariance is "
-        f"{summary['margin']:.3g} times the estimate, to allow for the finite sample.",
+        f"Replace the file's whole `noise` section, E included,{' and `sensors`' * bool(sensors)} "
+        f"by this. The variances are {summary['margin']:.3g} times the estimate, to allow for the "
+        "finite sample.",
         "",
         "noise:",
-        *([f"  mean: {block['mean']}"] if "mean" in block else []),
-        "  covariance:",
-        *(f"    - {row}" for row in block["covariance"]),
-        "",
     )
-    terminal.say(_conclusion(summary))
+    for key, value in summary["noise"].items():
+        if key == "covariance":
+            terminal.say("  covariance:", *(f"    - {_inline(row)}" for row in value))
+        else:
+            terminal.say(f"  {key}: {_inline(value)}")
+    if sensors:
+        terminal.say(f"sensors: {_inline(sensors)}")
+    terminal.notes("Note", summary["notes"])
+    terminal.say("", _conclusion(summary))
+
+
+def _inline(value: Any) -> str:
+    return yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=10**9)[1:-2]
 
 
 def _conclusion(summary: Summary) -> str:

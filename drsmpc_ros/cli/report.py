@@ -6,7 +6,7 @@ from pathlib import Path
 
 from drsmpc_ros.analysis.render import phrases
 from drsmpc_ros.analysis.statistics import Summary
-from drsmpc_ros.analysis.verdict import findings
+from drsmpc_ros.analysis.verdict import JUDGED_ON, findings
 from drsmpc_ros.bag import csv_export
 from drsmpc_ros.bag.recording import Recording, read_recording
 from drsmpc_ros.cli import terminal
@@ -24,7 +24,15 @@ def recording_of(arguments: Namespace) -> Recording:
 
 def beside(bag: Path, suffix: str) -> Path:
     bag = bag.resolve()
-    return bag.parent / (re.sub(r"\.(mcap|db3)(\.zstd)?$", "", bag.name) + suffix)
+    path = bag.parent / (re.sub(r"\.(mcap|db3)(\.zstd)?$", "", bag.name) + suffix)
+    # Whoever made the bag may have put a link beside it, to a file that the user never named.
+    if path.is_symlink():
+        option = "--csv" if suffix == ".csv" else "--out"
+        raise DrsmpcError(
+            f"{path} is a symbolic link, and is not written through. Remove it, or name another "
+            f"file with {option}."
+        )
+    return path
 
 
 def write_page(path: Path, recording: Recording, summary: Summary) -> None:
@@ -58,6 +66,7 @@ def show(summary: Summary) -> None:
     )
     show_outcome(
         summary,
+        ["judged on", JUDGED_ON[summary["judged_on"]]],
         ["residuals", phrases.noise(summary)],
         ["solve time", phrases.duration(summary["solve_time"])],
         ["latency", phrases.duration(summary["latency"])],

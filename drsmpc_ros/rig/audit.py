@@ -1,5 +1,7 @@
 """Holding what happened against what the problem promised and assumed."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv
@@ -7,10 +9,10 @@ from scipy.special import betaincinv
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import lyapunov, quadratic
+from drsmpc_ros.rig.innovations import Scales
 
-# Fewer residuals than this say too little about their size.
-MIN_RESIDUALS = 30
+# The ticks that show how things are now. Being judged so often, they need more proof.
+RECENT, _LOOKS = 200, 50
 
 
 def rate_interval(hits: ArrayLike, trials: int, doubt: float = 0.05) -> tuple[Array, Array]:
@@ -36,20 +38,14 @@ class Audit:
 
     def __init__(self, design: Design) -> None:
         self.design, self.problem = design, design.problem
-        constraints, tube, n = design.problem.constraints, design.tube, design.problem.n
-        count = len(constraints)
-        unit = tube.unit[:count]
+        constraints = design.problem.constraints
+        unit = design.tube.unit[: len(constraints)]
         self._lower = np.array([c.min for c in constraints]) - TOLERANCE * unit
         self._upper = np.array([c.max for c in constraints]) + TOLERANCE * unit
-        # Noise of covariance W gives row g the settled variance tr(P W), with P as below. So
-        # r'P r / tr(P W) averages 1 for the declared noise, even where W is singular.
-        self._weights = [
-            lyapunov(tube.feedback.A_K.T, np.outer(row, row))[:n, :n]
-            / (std**2 + (TOLERANCE * size) ** 2)
-            for row, std, size in zip(
-                tube.feedback.rows[:count], tube.std[:count], unit, strict=True
-            )
-        ]
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.design)
 
     def values(self, x: Array, y: Array, past: Array, u: Array) -> Array:
         """The constrained values, samples × constraints."""
@@ -71,13 +67,18 @@ class Audit:
         problem = self.problem
         return x @ problem.C.T + self._through(problem.D_lags, past, u) + problem.output_offset
 
-    def residuals(self, x: Array, past: Array, u: Array, following: Array) -> Array:
-        """What the model and the declared noise mean fail to predict of the next state."""
-        problem = self.problem
-        constant = (
-            problem.offset + problem.E @ problem.noise_mean + problem.Bd @ problem.rest_disturbance
-        )
-        return following - (x @ problem.A.T + self._through(problem.B_lags, past, u) + constant)
+    def broken_lately(self, violations: np.ndarray) -> dict[int, float]:
+        """The constraints that are over their risk in the last `RECENT` ticks, with their rates.
+
+        Violations come in runs, so only as many ticks count as are about independent.
+        """
+        recent, broken = violations[-RECENT:], {}
+        trials = np.maximum(2 * len(recent) / self.scales.memory, 10).clip(max=len(recent))
+        for i, constraint in enumerate(self.problem.constraints if len(recent) else ()):
+            rate, count = float(recent[:, i].mean()), int(trials[i])
+            if judge(int(rate * count), count, constraint.risk, _LOOKS) == "over":
+                broken[i] = rate
+        return broken
 
     def _by_lag(self, past: Array, u: Array) -> Array:
         return np.hstack([past, u]).reshape(
@@ -89,16 +90,3 @@ class Audit:
             self.problem.input_min, self.problem.input_max
         )
         return np.einsum("kjm,jnm->kn", commands, lags)
-
-    def noise_ratios(self, residuals: Array) -> tuple[Array, np.ndarray]:
-        """For each constraint, the deviation that these residuals cause over the one planned for.
-
-        Also whether that excess is more than chance: by three standard errors, or twofold, since
-        a few large residuals inflate the standard error as much as the mean.
-        """
-        count = len(residuals)
-        if count < MIN_RESIDUALS or not self._weights:
-            return np.full(len(self._weights), np.nan), np.zeros(len(self._weights), dtype=bool)
-        shares = np.minimum([quadratic(residuals, weight) for weight in self._weights], 1e100)
-        mean, error = shares.mean(axis=1), shares.std(axis=1) / np.sqrt(count)
-        return np.sqrt(mean), (mean - 3 * error > 1.1) | (mean > 4)

@@ -5,15 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drsmpc_ros.control.step import RECOVERY, SHIFTED, Step, filter_record
+from drsmpc_ros.control.step import APPROACH, RECOVERY, SHIFTED, Step, filter_record
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.rig.audit import Audit, judge
+from drsmpc_ros.rig.audit import RECENT, Audit, judge
+from drsmpc_ros.rig.diagnosis import causes, complaint
+from drsmpc_ros.rig.innovations import HARMLESS, Evidence, by_stretch
 
 # Steps are looked at in batches, which costs a tick little more than an append.
 _BATCH = 50
-_RESIDUAL_WINDOW = 200
+# An excess that is too slight to show in the recent ticks may show in this many.
+_REMEMBERED = 5 * RECENT
 # States fit dt if their usual spacing is within this factor of it.
 _RATE_SLACK = 1.2
+_EVENTS = ("saturated", "missed ticks", "timeouts", "refused")
 
 
 class Report(NamedTuple):
@@ -28,16 +32,19 @@ class Health:
 
     def __init__(self, audit: Audit, *, periodic: bool) -> None:
         self._audit, self._periodic = audit, periodic
-        self._problem = audit.problem
+        self._problem, self._scales = audit.problem, audit.scales
         self.counts: Counter[str] = Counter()
         self.refused: Counter[str] = Counter()
         self.latencies: deque[float] = deque(maxlen=1000)
         self.intervals: deque[float] = deque(maxlen=25)
         self._reported: Counter[str] = Counter()
         self._pending: list[tuple[Step, bool]] = []
-        self._previous: list[Array] = []
+        self._status = ""
         self._violations = np.zeros(len(self._problem.constraints), dtype=int)
-        self._residuals: Array = np.zeros((0, self._problem.n))
+        self._recent_violations = np.zeros((0, len(self._violations)), dtype=bool)
+        self._evidence: Evidence | None = None
+        self._known: Array | None = None
+        self._deviation: Array | None = None
 
     def record(self, step: Step, *, consecutive: bool) -> None:
         """``consecutive``: the state came one ``dt`` after that of the step before."""
@@ -52,26 +59,21 @@ class Health:
         self.counts.update(step.status for step in steps)
         self.counts.update(f"strategy {step.strategy}" for step in steps)
         self.counts.update(ticks=len(steps), saturated=sum(step.saturated for step in steps))
-        x, planned = np.hsplit(
-            np.array([filter_record(step)[0] for step in steps]), [self._problem.n]
-        )
-        actuators = self._audit.design.actuators
-        past = actuators.share(planned.reshape(len(x), -1, len(actuators.effect))).reshape(
-            len(x), -1
-        )
-        u = np.array([step.u for step in steps])
-        table = np.hstack([x, past, u])
-        cuts = [self._problem.n, -self._problem.m]
-        self._violations += self._audit.violations(x, self._audit.outputs(x, past, u), past, u).sum(
-            axis=0
-        )
+        self._status = steps[-1].status
+        estimates, innovations, beliefs = zip(*map(filter_record, steps), strict=True)
+        known = np.hstack([np.array(estimates), np.array([step.u for step in steps])])
+        self._count_violations(known)
 
-        table = np.vstack([*self._previous, table])
-        paired = np.array(consecutive[len(steps) + 1 - len(table) :], dtype=bool)
-        x, past, u = np.hsplit(table[:-1][paired], cuts)
-        residuals = self._audit.residuals(x, past, u, table[1:, : cuts[0]][paired])
-        self._residuals = np.vstack([self._residuals, residuals])[-_RESIDUAL_WINDOW:]
-        self._previous = [table[-1]]
+        # Each innovation was predicted from the tick before.
+        known = np.vstack([known[0] if self._known is None else self._known, known])
+        distinct = {id(belief): belief for belief in beliefs}
+        places = {key: place for place, key in enumerate(distinct)}
+        which = np.where(consecutive, [places[id(belief)] for belief in beliefs], -1)
+        news, self._deviation = self._scales.weigh(
+            np.array(innovations), list(distinct.values()), which, known[:-1], self._deviation
+        )
+        self._known = known[-1]
+        self._evidence = (news if self._evidence is None else self._evidence + news)[-_REMEMBERED:]
 
     def report(self) -> Report:
         self.digest(force=True)
@@ -81,10 +83,7 @@ class Health:
             "ticks": str(counts["ticks"]),
             "strategy 1 share": f"{counts['strategy 1'] / ticks:.3f}",
             "strategy 2 share": f"{counts['strategy 2'] / ticks:.3f}",
-            **{
-                key: str(counts[key])
-                for key in (SHIFTED, RECOVERY, "saturated", "missed ticks", "timeouts", "refused")
-            },
+            **{key: str(counts[key]) for key in (SHIFTED, APPROACH, RECOVERY, *_EVENTS)},
             **{f"refused: {reason}": str(count) for reason, count in self.refused.items()},
         }
         if self.latencies:
@@ -101,10 +100,22 @@ class Health:
             )
             if recent[key]
         }
+        if self._status == RECOVERY:
+            warnings.setdefault(RECOVERY, "still in recovery, where the risk bound does not hold")
         report = Report(warnings, values)
         self._report_rate(report)
         self._report_constraints(report, ticks)
+        self._report_innovations(report)
         return report
+
+    def _count_violations(self, known: Array) -> None:
+        audit, actuators = self._audit, self._audit.design.actuators
+        x, planned, u = np.hsplit(known, [self._problem.n, -self._problem.m])
+        past = actuators.share(planned.reshape(len(x), -1, len(actuators.effect)))
+        past = past.reshape(len(x), -1)
+        outside = audit.violations(x, audit.outputs(x, past, u), past, u)
+        self._violations += outside.sum(axis=0)
+        self._recent_violations = np.vstack([self._recent_violations, outside])[-RECENT:]
 
     def _report_rate(self, report: Report) -> None:
         if len(self.intervals) < 5:
@@ -119,19 +130,33 @@ class Health:
             )
 
     def _report_constraints(self, report: Report, ticks: int) -> None:
-        ratios, excessive = self._audit.noise_ratios(self._residuals)
+        lately = self._audit.broken_lately(self._recent_violations)
         for i, constraint in enumerate(self._problem.constraints):
             name, hits = constraint.name, int(self._violations[i])
             report.values[f"violation rate: {name}"] = f"{hits / ticks:.4f}"
             report.values[f"risk: {name}"] = f"{constraint.risk:g}"
-            report.values[f"noise ratio: {name}"] = f"{ratios[i]:.2f}"
-            if judge(hits, ticks, constraint.risk) == "over":
-                report.warnings[f"risk: {name}"] = (
-                    f"{name} is violated in {hits / ticks:.1%} of ticks, over its risk of "
-                    f"{100 * constraint.risk:g}%"
-                )
-        if excessive.any():
-            report.warnings["noise"] = (
-                f"the residuals are up to {ratios.max():.2g} times the declared noise, so the "
-                "risk bound no longer holds"
+            if i in lately and ticks > RECENT:
+                share = f"{lately[i]:.1%} of the last {RECENT} ticks"
+            elif judge(hits, ticks, constraint.risk) == "over":
+                share = f"{hits / ticks:.1%} of ticks"
+            else:
+                continue
+            report.warnings[f"risk: {name}"] = (
+                f"{name} is violated in {share}, over its risk of {100 * constraint.risk:g}%"
             )
+
+    def _report_innovations(self, report: Report) -> None:
+        ratios = np.full(len(self._violations), np.nan)
+        if (remembered := self._evidence) is not None:
+            ratios, certain = self._scales.excess(evidence := remembered[-RECENT:])
+            # An excess that has passed must not be warned of for as long as it is remembered.
+            lasting = by_stretch(remembered, RECENT) > HARMLESS
+            if not certain.any() and (np.isnan(ratios).all() or 2 * lasting.sum() > len(lasting)):
+                longer = self._scales.excess(remembered)
+                if longer.certain.any() or np.isnan(ratios).all():
+                    evidence, (ratios, certain) = remembered, longer
+            if certain.any():
+                found = causes(self._scales, evidence)
+                report.warnings["noise"] = complaint(self._problem, ratios, found)
+        for constraint, ratio in zip(self._problem.constraints, ratios, strict=False):
+            report.values[f"noise ratio: {constraint.name}"] = f"{ratio:.2f}"

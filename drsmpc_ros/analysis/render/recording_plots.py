@@ -1,11 +1,12 @@
 """The charts of the report, as PNG."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from drsmpc_ros.analysis.render.panels import signals
+from drsmpc_ros.analysis.render.panels import Signal, signals
 from drsmpc_ros.analysis.render.style import (
     BLUE,
     BOUND,
@@ -13,16 +14,21 @@ from drsmpc_ros.analysis.render.style import (
     MAX_PANELS,
     ORANGE,
     RED,
+    REFERENCE,
     SKY,
     draw_bounds,
     draw_levels,
     sheet,
     short,
 )
-from drsmpc_ros.bag.recording import Recording, rounding
+from drsmpc_ros.bag.recording import ESTIMATE, TRUE_STATE, Recording, is_measured, rounding
+from drsmpc_ros.control.step import APPROACH, RECOVERY, SHIFTED, STATUSES
 from drsmpc_ros.numerics.arrays import Array
 
 _COLUMNS = 1000
+_ESTIMATE: dict[str, Any] = {"color": "#cc79a7", "label": "estimate", "zorder": 4}
+_READING: dict[str, Any] = {"color": "#999999", "label": "reading", "marker": ".", "ms": 3}
+_READING |= {"linestyle": "", "zorder": 1}
 
 
 def _trace(axes: Any, time: Array, values: Array, **style: Any) -> None:
@@ -33,6 +39,7 @@ def _trace(axes: Any, time: Array, values: Array, **style: Any) -> None:
         return
     starts = np.linspace(0, len(time), _COLUMNS, endpoint=False).astype(int)
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    style = {key: value for key, value in style.items() if key not in ("marker", "ms")}
     # An area is drawn much faster than a line that zigzags through it.
     axes.plot(time[starts], low, **style)
     style |= {"label": None, "zorder": style.get("zorder", 2)}
@@ -41,46 +48,93 @@ def _trace(axes: Any, time: Array, values: Array, **style: Any) -> None:
 
 
 def trajectories(recording: Recording) -> bytes:
-    run, problem = recording.run, recording.problem
-    tube = recording.audit.design.tube
-    panels = signals(recording.audit, run)[:MAX_PANELS]
-    with sheet("", len(panels), height=1.5, sharex=True) as page:
-        for i, (axes, signal) in enumerate(zip(page.axes.flat, panels, strict=True)):
-            _trace(axes, run.time, signal.values, color=BLUE, label="recorded", zorder=3)
+    run, problem, tube = recording.run, recording.problem, recording.audit.design.tube
+    panels = signals(recording.audit, run)
+    estimates, readings = _estimates(recording, panels), _readings(recording, panels)
+    panels += [
+        Signal(f"bias on {name}", column, None, [])
+        for name, column in zip(problem.bias.names, run.bias.T, strict=True)
+    ]
+    exact = {*problem.inputs, *problem.disturbances}
+    with sheet("", min(len(panels), MAX_PANELS), height=1.5, sharex=True) as page:
+        for i, (axes, signal) in enumerate(zip(page.axes.flat, panels, strict=False)):
+            guessed = recording.judged_on == ESTIMATE and signal.name not in exact
+            if guessed or i >= len(estimates):
+                _trace(axes, run.time, signal.values, **_ESTIMATE)
+            else:
+                _trace(axes, run.time, signal.values, color=BLUE, label="recorded", zorder=3)
+                if (estimate := estimates[i]) is not None:
+                    _trace(axes, run.time, estimate, **_ESTIMATE)
+            if i in readings:
+                seen = ~np.isnan(readings[i])
+                _trace(axes, run.time[seen], readings[i][seen], **_READING)
             if signal.target is not None:
-                _trace(axes, run.time, signal.target, color=GREEN, label="steady state aimed for")
-            if i < problem.n:
-                _trace(
-                    axes,
-                    run.time,
-                    recording.reference[:, i],
-                    color=RED,
-                    linestyle=":",
-                    linewidth=2,
-                    label="reference",
-                )
+                _trace(axes, run.time, signal.target, color=GREEN, label="aimed for")
+            if signal.reference is not None:
+                _trace(axes, run.time, signal.reference, label="reference", **REFERENCE)
             for index in signal.constraints:
                 draw_bounds(axes, problem.constraints[index], signal.values)
                 if tube.std[index] < tube.largest_std[index]:
                     levels = [side[index] + tube.rows.shift[index] for side in tube.bounds]
                     draw_levels(
-                        axes, levels, signal.values, "tightened bound", color=ORANGE, linewidth=1.2
+                        axes, levels, signal.values, "tightened bound", color=RED, linewidth=1.2
                     )
             axes.set_ylabel(short(signal.name, 16))
         axes.set_xlabel("time (s)")
     return page.png
 
 
+def _estimates(recording: Recording, panels: list[Signal]) -> list[Array | None]:
+    """For each panel, what the controller made of it, if that is not what is drawn already."""
+    run, audit = recording.run, recording.audit
+    if recording.judged_on != TRUE_STATE or is_measured(recording.problem):
+        return [None] * len(panels)
+    believed = replace(run, x=run.estimate, y=audit.outputs(run.estimate, run.past, run.u))
+    return [
+        None if np.array_equal(own.values, true.values) else own.values
+        for own, true in zip(signals(audit, believed), panels, strict=True)
+    ]
+
+
+def _readings(recording: Recording, panels: list[Signal]) -> dict[int, Array]:
+    """By the panel that shows what the sensor measures."""
+    run, problem = recording.run, recording.problem
+    if is_measured(problem):
+        return {}
+    measured = [[*run.x.T, *run.y.T][i] for i in problem.sensors.signal]
+    names = [panel.name for panel in panels]
+    found = {}
+    for name, values, column in zip(problem.sensors.names, measured, run.readings.T, strict=True):
+        # A state may be shown as the output that stands for it.
+        same = (i for i, panel in enumerate(panels) if np.allclose(panel.values, values, 1e-12, 0))
+        if (place := names.index(name) if name in names else next(same, None)) is not None:
+            found[place] = column
+    return found
+
+
+def tracking(recording: Recording) -> bytes:
+    time, panels = recording.run.time, signals(recording.audit, recording.run)
+    errors = [(s.name, s.values - s.reference) for s in panels if s.reference is not None]
+    with sheet("", min(max(len(errors), 1), MAX_PANELS), height=1.0, sharex=True) as page:
+        for axes, (name, error) in zip(page.axes.flat, errors, strict=False):
+            _trace(axes, time, error, color=BLUE, label="signal less its reference")
+            axes.axhline(0, **BOUND)
+            axes.set_ylabel(short(name, 12))
+        page.axes[-1, 0].set_xlabel("time (s)")
+    return page.png
+
+
 def strategies(recording: Recording) -> bytes:
     run = recording.run
     lanes = {
-        "recovery": (run.status == 2, RED),
-        "shifted": (run.status == 1, ORANGE),
+        RECOVERY: (run.status == STATUSES.index(RECOVERY), RED),
+        APPROACH: (run.status == STATUSES.index(APPROACH), GREEN),
+        SHIFTED: (run.status == STATUSES.index(SHIFTED), ORANGE),
         "strategy 2": ((run.status == 0) & (run.strategy == 2), SKY),
         "strategy 1": ((run.status == 0) & (run.strategy == 1), BLUE),
     }
     width = max(recording.problem.dt, run.time[-1] / _COLUMNS)
-    with sheet("", 1, height=0.9) as page:
+    with sheet("", 1, height=1.1) as page:
         axes = page.axes[0, 0]
         for lane, (ticks, colour) in enumerate(lanes.values()):
             starts = np.unique(np.rint(run.time[ticks] / width)) * width
@@ -120,7 +174,9 @@ def timing(recording: Recording) -> bytes:
     run = recording.run
     with sheet("", 2, height=1.4, sharex=True) as page:
         latency, spacing = page.axes.flat
-        _trace(latency, run.time, 1e3 * recording.latency, color=BLUE, label="state to command")
+        _trace(
+            latency, run.time, 1e3 * recording.ticks.latency, color=BLUE, label="state to command"
+        )
         _trace(latency, run.time, 1e3 * run.solve_time, color=ORANGE, label="solve time")
         latency.set_ylabel("latency (ms)")
         _trace(
@@ -138,16 +194,17 @@ def timing(recording: Recording) -> bytes:
 
 
 def residuals(recording: Recording) -> bytes:
-    """Of the states that have any, or are declared to."""
-    problem, time = recording.problem, recording.run.time[recording.paired]
-    std = np.sqrt(np.abs(np.diag(problem.W)))
-    noisy = (std > 0) | (np.abs(recording.residuals).max(axis=0) > rounding(recording.run))
+    """Of the sensors that have any, or are declared to."""
+    names, time = recording.problem.sensors.names, recording.run.time[recording.paired]
+    std, table = recording.filtered.usual_std, recording.settled_residuals
+    noisy = (std > 0) | (np.fmax.reduce(np.abs(table)) > rounding(recording.run))
     shown = np.flatnonzero(noisy)[:MAX_PANELS].tolist() or [0]
     with sheet("", len(shown), height=1.2, sharex=True) as page:
         for i, axes in zip(shown, page.axes.flat, strict=True):
-            _trace(axes, time, recording.residuals[:, i], color=BLUE, label="residual")
+            seen = ~np.isnan(table[:, i])
+            _trace(axes, time[seen], table[seen, i], color=BLUE, label="residual")
             for level in (-2 * std[i], 2 * std[i]):
                 axes.axhline(level, label="±2 declared std", zorder=3, **BOUND)
-            axes.set_ylabel(short(problem.states[i], 12))
+            axes.set_ylabel(short(names[i], 12))
         axes.set_xlabel("time (s)")
     return page.png

@@ -1,0 +1,92 @@
+"""The sections ``noise`` and ``sensors`` of a problem file, as plain data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from drsmpc_ros.analysis.likelihood import DRIFT, NOISE, sensor_key
+from drsmpc_ros.analysis.statistics import Summary
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import root
+from drsmpc_ros.problem import values
+from drsmpc_ros.problem.problem import Problem
+
+
+def noise_section(problem: Problem, factors: Mapping[str, float]) -> Summary:
+    """The problem's own, with these factors on its variances."""
+    covariance = factors.get(NOISE, 1.0) * problem.noise_covariance
+    section = _entry(problem.stated["E"], problem.n)
+    if problem.noise_mean.any():
+        section["mean"] = rounded(problem.noise_mean, 6)
+    if problem.stated["noise_covariance"] is not None:
+        section["covariance"] = rounded(covariance + _slack(covariance), 6)
+    elif covariance.any():
+        section["std"] = _sizes(np.sqrt(np.diag(covariance)))
+    if bias := problem.bias:
+        drift = np.sqrt(factors.get(DRIFT, 1.0)) * bias.drift
+        section["bias"] = {"std": _sizes(bias.std), "drift": _sizes(drift)}
+        section["bias"] |= _entry(problem.stated["noise_bias"].get("E"), problem.n)
+    return section if {"std", "covariance", "bias"} & set(section) else section | {"std": 0}
+
+
+def sensors_section(problem: Problem, variances: Array) -> Summary:
+    """The problem's sensors, with these variances of noise and rounding together."""
+    sensors, section = problem.sensors, {}
+    stds = np.sqrt((variances - sensors.resolution**2 / 12).clip(min=0))
+    for i, name in enumerate(sensors.names):
+        others = {
+            "resolution": float(sensors.resolution[i]),
+            "every": int(sensors.every[i]) * bool(sensors.every[i] > 1),
+            "optional": bool(sensors.optional[i] and sensors.every[i] == 1),
+        }
+        others = {key: value for key, value in others.items() if value}
+        section[name] = {"std": rounded(stds[i]), **others} if others else rounded(stds[i])
+    return section
+
+
+def scaled(problem: Problem, factors: Mapping[str, float]) -> Problem:
+    """With these factors on its variances."""
+    sensors = problem.sensors
+    if sensors.variance.any():
+        variances = sensors.variance * [factors.get(sensor_key(name), 1) for name in sensors.names]
+        problem = problem.replace(sensors=sensors_section(problem, variances))
+    return with_noise(problem, noise_section(problem, factors))
+
+
+def with_noise(problem: Problem, section: Summary) -> Problem:
+    """As if the section were pasted into its file. A simulated load may not fit a new bias."""
+    return problem.replace(
+        E=section.get("E"),
+        noise_std=section.get("std"),
+        noise_covariance=section.get("covariance"),
+        noise_mean=section.get("mean", 0),
+        noise_bias=section.get("bias"),
+        simulation={**(problem.stated["simulation"] or {}), "bias": None},
+    )
+
+
+def with_moments(problem: Problem, mean: Array, covariance: Array) -> Problem:
+    """With the noise that has these moments once the file is discretised."""
+    undo = np.linalg.pinv(problem.input_map)
+    factor, size = root(covariance) @ undo.T, np.abs(undo) @ np.sqrt(np.diag(covariance))
+    # What cancels to rounding on the way back to continuous time was zero there.
+    factor = factor * (np.linalg.norm(factor, axis=0) > 1e-6 * size)
+    return problem.replace(E=None, noise_covariance=factor.T @ factor, noise_mean=undo @ mean)
+
+
+def rounded(numbers: Any, digits: int = 3) -> Any:
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}") + 0.0)(numbers).tolist()
+
+
+def _sizes(sizes: Array) -> Any:
+    return rounded(sizes[0] if (sizes == sizes[0]).all() else sizes)
+
+
+def _entry(written: Any, states: int) -> Summary:
+    return {} if written is None else {"E": values.matrix(written, "noise.E", states).tolist()}
+
+
+def _slack(covariance: Array) -> Array:
+    """A slightly larger diagonal keeps a singular covariance semidefinite through the rounding."""
+    return 1e-5 * len(covariance) * np.diag(np.diag(covariance))

@@ -1,0 +1,168 @@
+"""A problem whose noise, bias and sensors make the innovations of a recording fit."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import qr
+
+from drsmpc_ros.analysis import likelihood
+from drsmpc_ros.analysis.likelihood import Factors, likeliest
+from drsmpc_ros.analysis.moments import Moments
+from drsmpc_ros.analysis.sections import scaled, sensors_section, with_moments
+from drsmpc_ros.bag.recording import Filtered, Recording, is_measured
+from drsmpc_ros.design.assembly import assemble
+from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import positive
+from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.rig.diagnosis import DRIFT, LOAD, SENSORS, Cause, patterns
+
+# A key is added if that wins this much log-likelihood.
+_WORTHWHILE = 8.0
+# The logarithm of a variance is unsure from this std on, and two are mixed from this correlation.
+_UNSURE, _MIXED = 0.5, 0.8
+_ONE_SIDED = 1.645
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """The variances of ``problem`` times ``margin`` cover the true ones; times ``least``, not.
+
+    ``left`` is what is still amiss with the innovations, and ``notes`` what could not be told.
+    """
+
+    problem: Problem
+    margin: float
+    least: float
+    left: list[Cause]
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    start: Problem
+    factors: Factors
+
+    def problem(self, nudge: Array | float = 0.0) -> Problem:
+        factors = np.exp(self.factors.logs + nudge)
+        return scaled(self.start, dict(zip(self.factors.keys, factors, strict=True)))
+
+
+def tune(recording: Recording, noise: Moments, found: list[Cause]) -> Tuned:
+    """``noise`` holds the moments of the residuals, and ``found`` their patterns."""
+    problem, kinds = recording.problem, {cause.kind for cause in found}
+
+    def filtered(problem: Problem) -> Filtered:
+        return Filtered.of(assemble(problem), recording.ticks, recording.run.disturbance)
+
+    def fitted(start: Problem, ticks: int | None = None) -> _Fit:
+        return _Fit(start, likeliest(filtered(start), ticks))
+
+    # A state that is measured exactly shows the noise itself, in all its directions.
+    start = problem
+    if is_measured(problem):
+        mean = problem.E @ problem.noise_mean if problem.bias else noise.mean * noise.biased
+        start = with_moments(problem, mean, noise.covariance)
+    if LOAD in kinds:
+        start = _with_drift(start, recording)
+    fit = fitted(start)
+    rivals = [_with_drift(start, recording)] if DRIFT in kinds else []
+    if SENSORS in kinds and not problem.sensors.variance.all():
+        variances = problem.sensors.variance
+        variances = np.where(variances > 0, variances, np.diag(noise.covariance) / 2)
+        noisy = problem.replace(sensors=sensors_section(problem, variances))
+        rivals.append(_with_drift(noisy, recording) if LOAD in kinds else noisy)
+    for rival in rivals:
+        other = fit if rival is start else fitted(rival, fit.factors.ticks)
+        fit = other if other.factors.misfit < fit.factors.misfit - _WORTHWHILE else fit
+
+    if is_measured(fit.start):
+        margin, least = noise.margin, noise.least
+    else:
+        least = 1 / (margin := _margin(fit))
+    best = fit.problem() if fit.start.bias or not is_measured(fit.start) else start
+    after = filtered(best)
+    if best.bias:
+        best = _with_load(best, after.estimates[:, best.n :], new=not problem.bias)
+    return Tuned(best, margin, least, patterns(after.audit.scales, after.evidence), _notes(fit))
+
+
+def _with_drift(problem: Problem, recording: Recording) -> Problem:
+    """With a bias that drifts. A new one enters as the inputs do, or as many as can be seen."""
+    run, bias = recording.run, problem.bias
+    slowly = 0.1 / np.sqrt(run.time[-1] + problem.dt)
+    if bias:
+        if bias.drift.any():
+            return problem
+        drift = slowly * positive(bias.std)
+        return problem.replace(noise_bias={**problem.stated["noise_bias"], "drift": drift})
+
+    size = positive(np.sqrt(np.mean((run.u - problem.rest_input) ** 2, axis=0)))
+    order = qr(problem.B * size, mode="r", pivoting=True)[1]
+    undo, simulation = np.linalg.pinv(problem.input_map), problem.stated["simulation"] or {}
+    for count in range(problem.m, 0, -1):
+        chosen = np.sort(order[:count])
+        section = {"std": size[chosen], "drift": slowly * size[chosen]}
+        if count < problem.m:
+            section["E"] = (undo @ problem.B[:, chosen]).round(12)
+        other = problem.replace(noise_bias=section, simulation={**simulation, "bias": None})
+        try:
+            assemble(other)
+        except ProblemError:
+            continue
+        return other
+    return problem
+
+
+def _with_load(problem: Problem, estimates: Array, *, new: bool) -> Problem:
+    """With a std of the bias that covers the load that was met. A plausible stated one stays."""
+    bias, later = problem.bias, estimates[len(estimates) // 4 :]
+    if new:
+        later = later + np.linalg.lstsq(bias.E, problem.E @ problem.noise_mean, rcond=None)[0]
+    met = np.sqrt(np.mean(later**2, axis=0))
+    std = met if new else np.where(met > 2 * bias.std, met, bias.std)
+    return problem.replace(noise_bias={**problem.stated["noise_bias"], "std": std})
+
+
+def _margin(fit: _Fit) -> float:
+    """The factor that covers each constraint's variance with 95 % confidence, or each state's."""
+
+    def log_variances(nudge: Array) -> Array:
+        design = assemble(fit.problem(nudge))
+        n, count = design.problem.n, len(design.problem.constraints)
+        of_states = np.diag(design.tube.covariance)[:n] + np.diag(design.observer.cycle[0].P)[:n]
+        return np.log(positive(design.tube.std[:count] ** 2 if count else of_states))
+
+    if not (count := len(fit.factors.keys)):
+        return 1.0
+    here = log_variances(np.zeros(count))
+    slopes = np.array([log_variances(nudge) - here for nudge in 0.5 * np.eye(count)]) / 0.5
+    spread = np.einsum("ar,ab,br->r", slopes, fit.factors.covariance, slopes).max()
+    return float(np.exp(_ONE_SIDED * np.sqrt(spread)))
+
+
+def _notes(fit: _Fit) -> list[str]:
+    keys, covariance = fit.factors.keys, fit.factors.covariance
+    std, notes = np.sqrt(np.diag(covariance)), []
+    if unsure := [f"`{key}`" for key, size in zip(keys, std, strict=True) if size > _UNSURE]:
+        notes.append(
+            f"The recording says little of {' or '.join(unsure)}. Such a value is kept as near to "
+            "the stated one, or to a guess, as the recording allows."
+        )
+    for i, j in combinations(range(len(keys)), 2):
+        if covariance[i, j] < -_MIXED * std[i] * std[j]:
+            notes.append(
+                f"It can hardly tell `{keys[i]}` from `{keys[j]}`: more of one and less of the "
+                "other fits about as well."
+            )
+    problem = fit.start
+    if not is_measured(problem):
+        several = likelihood.NOISE in keys and np.linalg.matrix_rank(problem.noise_covariance) > 1
+        notes.append(
+            "The entries of the noise keep their stated proportions. "
+            * bool(several)
+            + "A sensor's offset cannot be told from a true value, nor a small error of the model "
+            "from noise."
+        )
+    return notes

@@ -1,0 +1,88 @@
+"""What the controller of a recording was told at each tick, and what it aimed for."""
+
+import numpy as np
+
+from drsmpc_ros.bag.align import Ticks
+from drsmpc_ros.bag.streams import Stream, Streams
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.targets import aim_of
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.problem.problem import Problem
+
+# Without a status, targets are worked out anew for this many values of loads that keep changing.
+_TARGETS = 200
+
+
+def disturbances(streams: Streams, ticks: Ticks, problem: Problem) -> Array:
+    """As the estimates say, or else as the forecasts do."""
+    count = len(problem.disturbances)
+    if count and (ticks.estimate >= 0).any():
+        return _latest(streams.estimates, ticks.estimate)[:, -count:]
+    table = np.tile(problem.rest_disturbance, (len(ticks.time), 1))
+    if count and len(forecasts := streams.forecasts):
+        # A forecast is in force from the next state on. Its stamp says which row that gets.
+        heard = np.searchsorted(forecasts.arrival, ticks.arrival, side="right") - 1
+        first = np.searchsorted(np.maximum.accumulate(heard), heard)
+        stamp = forecasts.stamp[heard]
+        since = np.where(
+            (stamp > 0) & (ticks.stamp > 0),
+            (ticks.stamp - stamp) / 1e9,
+            ticks.time - ticks.time[first],
+        )
+        rows = np.rint(since / problem.dt).astype(np.int64)
+        start, length = forecasts.values[heard].astype(np.int64).T
+        due = (heard >= 0) & (rows >= 0)
+        table = np.vstack(
+            [table[:1], streams.forecast_rows[(start + rows.clip(max=length - 1))[due]]]
+        )
+        return table[np.cumsum(due)]
+    return table
+
+
+def references(streams: Streams, ticks: Ticks, problem: Problem) -> Array:
+    """On the states and outputs: as the controller says, or else as it was told."""
+    table = np.vstack([streams.references.values, problem.setpoint])[ticks.reference]
+    if (ticks.status >= 0).any():
+        table[:, : problem.n] = _latest(streams.statuses, ticks.status)[:, 4 : 4 + problem.n]
+    if (ticks.estimate >= 0).any():
+        table[:, problem.n :] = _latest(streams.estimates, ticks.estimate)[
+            :, : len(problem.outputs)
+        ]
+    return table
+
+
+def targets(
+    streams: Streams, ticks: Ticks, design: Design, setpoints: Array, loads: Array
+) -> Array:
+    """The state and input aimed for: as the status says, or else worked out.
+
+    ``loads`` holds the bias and the measured disturbances.
+    """
+    problem = design.problem
+    if (ticks.status >= 0).any():
+        return _latest(streams.statuses, ticks.status)[:, 4 + problem.n :]
+    if (design.tube.std >= design.tube.largest_std).any():
+        states = np.where(np.isnan(wanted := setpoints[:, : problem.n]), problem.rest_state, wanted)
+        return np.hstack([states, np.tile(problem.rest_input, (len(states), 1))])
+
+    def changes(table: Array) -> np.ndarray:
+        differs = (table[1:] != table[:-1]) & ~(np.isnan(table[1:]) & np.isnan(table[:-1]))
+        return np.append(True, differs.any(axis=1))
+
+    moved = np.flatnonzero(changes(loads))
+    due = changes(setpoints)
+    due[moved[:: 1 + len(moved) // _TARGETS]] = True
+    given, found, known = design.given.copy(), [], dict[bytes, Array]()
+    for setpoint, load in zip(setpoints[due], loads[due], strict=True):
+        if (key := setpoint.tobytes() + load.tobytes()) not in known:
+            given[: len(load)] = load
+            target = aim_of(design, setpoint).target(given)
+            known[key] = np.concatenate([target.state, target.input])
+        found.append(known[key])
+    return np.array(found)[np.cumsum(due) - 1]
+
+
+def _latest(stream: Stream, index: np.ndarray) -> Array:
+    """A tick without a message of its own gets the last before it, or else the first."""
+    known = np.flatnonzero(index >= 0)
+    return stream.values[index[known[(np.cumsum(index >= 0) - 1).clip(min=0)]]]

@@ -1,0 +1,179 @@
+"""Whether the filter's innovations are as small and as white as the risk bound takes them to be.
+
+Each innovation kicks the tube, and the feedback works the kicks off. So they are weighed by the
+deviation that they cause in each constraint, over the one that was planned for. With the whole
+state measured exactly, they are the one-step residuals of the model.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.observer import Belief
+from drsmpc_ros.design.tube import TOLERANCE
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import filtered, lyapunov, positive, quadratic
+
+# Fewer innovations than this say too little about their size.
+MIN_RESIDUALS = 30
+# A variance of up to this many times the planned one is no cause for alarm, however certain.
+HARMLESS = 1.1
+# How rarely white innovations may pass for correlated ones, at each look.
+_DOUBT = 1e-7
+# No law of noise that is as declared brings the energy of this many ticks in a few of them.
+_BURST = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Tables with one line per tick. One that is not ``used`` brings no innovation.
+
+    ``standard`` holds the innovations in stds, and ``known`` the estimate, the remembered commands
+    and the command from which they were predicted. By watched row, ``planned`` and ``white`` are
+    the variance that the kick should and does add over time, and ``felt`` is the squared deviation
+    under all kicks so far.
+    """
+
+    used: np.ndarray
+    standard: Array
+    known: Array
+    kicks: Array
+    planned: Array
+    white: Array
+    felt: Array
+
+    def __len__(self) -> int:
+        return len(self.used)
+
+    def __getitem__(self, span: slice) -> "Evidence":
+        return Evidence(*(getattr(self, field.name)[span] for field in fields(self)))
+
+    def __add__(self, later: "Evidence") -> "Evidence":
+        names = (field.name for field in fields(self))
+        return Evidence(*(np.concatenate([getattr(self, n), getattr(later, n)]) for n in names))
+
+
+class Excess(NamedTuple):
+    """By watched row: the std over the planned one, and whether that is more than chance."""
+
+    ratios: Array
+    certain: np.ndarray
+
+
+class Scales:
+    """Weighs innovations by the watched rows: the constraints, or without any the states.
+
+    ``memory`` is for each row the number of ticks that count as one sample of its variance.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.problem, tube, kalman = design.problem, design.tube, design.observer.filter
+        self._A, self._to_tube = tube.feedback.A_K, kalman.to_tube
+        if count := len(self.problem.constraints):
+            self._rows, unit = tube.feedback.rows[:count], tube.unit[:count]
+        else:
+            self._rows, unit = np.eye(self.problem.n, len(self._A)), kalman.scale[: self.problem.n]
+        self._floor = (TOLERANCE * unit) ** 2
+        self._sensor_floor = (TOLERANCE * positive(np.abs(kalman.H) @ kalman.scale)) ** 2
+        # A kick k adds k'P k to the sum of squares of row g over time, with P as below.
+        self._weights = np.array([lyapunov(self._A.T, np.outer(row, row)) for row in self._rows])
+        settled = self._variances(np.array([belief.kick for belief in design.observer.cycle]))
+        self._usual = settled.max(axis=0) + self._floor
+        reach, variance = self._rows @ tube.covariance, quadratic(self._rows, tube.covariance)
+        echo = np.einsum("ri,rij,rj->r", reach, self._weights, reach)
+        self.memory = np.maximum(2 * echo / (variance + self._floor) ** 2 - 1, 1.0)
+
+    def weigh(
+        self,
+        innovations: Array,
+        beliefs: Sequence[Belief],
+        which: np.ndarray,
+        known: Array,
+        before: Array | None = None,
+    ) -> tuple[Evidence, Array]:
+        """The evidence, and the deviation of the state at its end: the next call's ``before``.
+
+        ``which`` indexes each tick's belief. It is −1 where the innovation is not to be used.
+        """
+        planned = self._variances(np.array([belief.kick for belief in beliefs]))
+        # The large kicks of a start-up are few. At full size they would drown all later ones.
+        shrink = 1 / np.maximum((planned / self._usual).max(axis=1), 1.0)
+        gains = self._to_tube @ np.array([belief.L for belief in beliefs])
+        gains *= np.sqrt(shrink)[:, None, None]
+        stds = np.sqrt(np.array([belief.S.diagonal() for belief in beliefs]) + self._sensor_floor)
+
+        used = which >= 0
+        innovations = np.where(used[:, None], innovations, 0.0).clip(-1e30, 1e30)
+        kicks = through_each(gains, which, innovations)
+        deviations = self.deviations(kicks, before)
+        evidence = Evidence(
+            used=used & gains.any(axis=(1, 2))[which],
+            standard=innovations / stds[which],
+            known=known,
+            kicks=kicks,
+            planned=(planned * shrink[:, None] + self._floor)[which] * used[:, None],
+            white=self.white(kicks),
+            felt=self.felt(deviations),
+        )
+        return evidence, deviations[-1]
+
+    def white(self, kicks: Array) -> Array:
+        return np.array([np.einsum("ki,ki->k", kicks @ P, kicks) for P in self._weights]).T
+
+    def deviations(self, kicks: Array, before: Array | None = None) -> Array:
+        start = np.zeros(len(self._A)) if before is None else before
+        return filtered(self._A, np.vstack([start, kicks]))[1:]
+
+    def felt(self, deviations: Array) -> Array:
+        return (deviations @ self._rows.T) ** 2
+
+    def excess(self, evidence: Evidence) -> Excess:
+        """The ratio is that of the innovations' size, or of their effect if that is clearly more.
+
+        Their size counts by three standard errors, or twofold, since a few large innovations
+        inflate the standard error as much as the mean.
+        """
+        if np.count_nonzero(evidence.used) < MIN_RESIDUALS:
+            return Excess(np.full(len(self._rows), np.nan), np.zeros(len(self._rows), dtype=bool))
+        ticks, planned = len(evidence), _total(evidence.planned)
+        white, felt = _total(evidence.white) / planned, _total(evidence.felt) / planned
+        samples = planned**2 / _total(evidence.planned**2)
+        squares = _total((evidence.white - evidence.planned) ** 2) / planned**2
+        error = np.sqrt(np.maximum(squares - (white - 1) ** 2 / ticks, 0.0))
+        large = (white - 3 * error > HARMLESS) | (white > 1 + np.maximum(3, _BURST / samples))
+
+        freedom = np.maximum(1 / ((self.memory - 1) / ticks + 1 / samples), 1.0)
+        chance = chdtri(freedom, _DOUBT) / freedom
+        piled_up = felt > np.maximum(chance, HARMLESS**2) * np.maximum(white, 1.0)
+        return Excess(np.sqrt(np.where(piled_up, felt, white).clip(min=0)), large | piled_up)
+
+    def _variances(self, kicks: Array) -> Array:
+        return np.tensordot(kicks, self._weights, axes=([1, 2], [1, 2])).clip(min=0)
+
+
+def by_stretch(evidence: Evidence, ticks: int) -> Array:
+    """The largest ratio of variances in each whole stretch of so many ticks, the last first."""
+    count = len(evidence) // ticks
+    planned, white, felt = (
+        table[len(table) - count * ticks :].reshape(count, ticks, table.shape[1]).sum(axis=1)
+        for table in (evidence.planned, evidence.white, evidence.felt)
+    )
+    return (np.maximum(white, felt) / np.where(planned > 0, planned, np.inf)).max(axis=1)[::-1]
+
+
+def through_each(maps: Array, which: np.ndarray, vectors: Array) -> Array:
+    """``maps[which[k]] @ vectors[k]`` for each k. It is quick where one map serves most."""
+    usual = int(np.bincount(which % len(maps), minlength=1).argmax())
+    result, others = vectors @ maps[usual].T, np.flatnonzero(which != usual)
+    for first in range(0, len(others), 4096):
+        part = others[first : first + 4096]
+        result[part] = np.einsum("kij,kj->ki", maps[which[part]], vectors[part])
+    return result
+
+
+def _total(table: Array) -> Array:
+    return np.ones(len(table)) @ table
