@@ -165,8 +165,8 @@ class Prediction:
         """By stage, from the plan to the points that are priced, where these differ."""
         if not (carried and self.indirect):
             return None
-        error = situation[..., self.layout.estimate] - situation[..., self.layout.nominal]
-        error = powers(self._A_K, error, self.horizon + 1)
+        first = situation[..., self.layout.estimate] - situation[..., self.layout.nominal]
+        error = powers(self._A_K, first, self.horizon + 1)
         return np.concatenate([error, error @ self._K.T], axis=-1)
 
 
