@@ -79,7 +79,7 @@ def test_check_finds_the_largest_noise(problem, tmp_path, capsys):
     [
         (plant("afti16").replace(reference={"x4": 10}), "the reference cannot be held"),
         (plant("building"), "outside the bounds of x4, so no horizon helps"),
-        (plant("unstabilizable_start"), "no horizon up to 300"),
+        (plant("unstabilizable_start"), "no horizon up to 1000"),
     ],
 )
 def test_check_warns(problem, warning, tmp_path, capsys):

@@ -5,62 +5,78 @@ from dataclasses import asdict
 
 import numpy as np
 
-from drsmpc_ros.analysis.feasibility import (
-    horizon_for_x0,
-    largest_noise_factor,
-    longest_searched,
-)
+from drsmpc_ros.analysis import actuation
+from drsmpc_ros.analysis.feasibility import horizon_for_x0, largest_noise_factor
+from drsmpc_ros.analysis.gain_error import WrongGain, limit
+from drsmpc_ros.analysis.start import Start, first_readings, is_exact
 from drsmpc_ros.analysis.statistics import Summary, describe, finite
+from drsmpc_ros.control.controller import Controller
+from drsmpc_ros.control.step import APPROACH
 from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.family import Family
 from drsmpc_ros.design.gain import shown_gain
-from drsmpc_ros.design.targets import aim_of
+from drsmpc_ros.design.tightening import TIGHTENINGS, Tightening
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.threads import one_thread
 from drsmpc_ros.problem.problem import Problem
 
 
 def check(problem: Problem) -> Summary:
-    design = make_design(problem)
-    target = aim_of(design, problem.setpoint).target(design.given)
-    gain = shown_gain(problem, design.actuators, design.plant, design.feedback.K)
-    horizon, factor = horizon_for_x0(design), largest_noise_factor(problem)
+    with one_thread():
+        return _check(problem, Family(problem))
+
+
+def _check(problem: Problem, family: Family) -> Summary:
+    design, given = family.first, family.first.given
+    aim, start = family.aim(design, problem.setpoint), Start(design)
+    target, peak_std = aim.target(given), start.peak_std()
     # Under delay K acts on the predicted state, and the remembered commands add poles at 0.
     poles = np.array(sorted(np.linalg.eigvals(design.feedback.A_K), key=abs))
     poles = poles[len(design.feedback.K) * problem.input_delay :]
-    warnings = [target.warning] if target.warning else []
-    if horizon != problem.horizon:
-        warnings.append(_explain_x0(problem, horizon))
-    if problem.controller.terminal == "paper":
-        warnings.append("`terminal: paper` is not invariant, so feasibility can be lost on the way")
-    if problem.controller.tightening == "gaussian":
-        warnings.append("`tightening: gaussian` bounds the risk for Gaussian noise only")
+    x0, cramped = _x0(design), actuation.short_of_room(design)
+    trial = actuation.trial(problem) if cramped else None
+    warnings = [
+        target.warning,
+        _explain_x0(design, x0),
+        _explain_rest(start.misjudged()),
+        *_explain_start_up(design, peak_std),
+        trial and _explain_saturation(cramped, trial),
+        problem.controller.terminal == "paper"
+        and "`terminal: paper` is not invariant, so feasibility can be lost on the way",
+        problem.controller.tightening == "gaussian"
+        and "`tightening: gaussian` bounds the risk for Gaussian noise only",
+    ]
     return {
         "problem": problem.name,
         "states": list(problem.states),
         "inputs": list(problem.inputs),
+        "outputs": list(problem.outputs),
+        "disturbances": list(problem.disturbances),
+        "sensors": list(problem.sensors.names),
+        "from_transfer": problem.from_transfer,
         "dt": problem.dt,
         "horizon": problem.horizon,
         "controller": asdict(problem.controller),
-        "gain": gain.tolist(),
+        "gain": shown_gain(problem, design.actuators, design.plant, design.feedback.K).tolist(),
+        "gain_origin": actuation.gain_origin(family.base),
         "poles": [[pole.real, pole.imag] for pole in sorted(map(complex, poles), key=abs)[::-1]],
         "cost_bound": design.cost_bound,
-        "constraints": [_band(design, i) for i in range(len(problem.constraints))],
-        "x0": {
-            "state": problem.simulation.x0.tolist(),
-            "feasible": horizon == problem.horizon,
-            "horizon_needed": horizon,
-        },
+        "constraints": [
+            _band(design, i) | {"start_up_std": float(peak_std[i])}
+            for i in range(len(problem.constraints))
+        ],
+        "input_roles": actuation.input_roles(design, family.base, target.input),
+        "saturation": {"short_of_room": cramped, "trial": trial},
+        "x0": x0,
         "target": {
             "state": target.state.tolist(),
             "input": target.input.tolist(),
+            "output": target.output.tolist(),
             "reached": target.reached,
         },
-        "largest_noise": {
-            "factor": finite(factor),
-            "std": (factor * np.sqrt(np.diag(problem.noise_covariance))).tolist()
-            if math.isfinite(factor)
-            else None,
-        },
-        "warnings": warnings,
+        "largest_noise": _largest_noise(problem, largest_noise_factor(family)),
+        "input_gain": _input_gain(design, aim.point @ np.append(aim.assess(given)[0], given)),
+        "warnings": list(filter(None, warnings)),
     }
 
 
@@ -69,24 +85,128 @@ def _band(design: Design, i: int) -> Summary:
     c, tube = design.problem.constraints[i], design.tube
     low, high = (bound[i] + tube.rows.shift[i] for bound in tube.bounds)
     low, high, back_off = max(low, c.min), min(high, c.max), float(tube.back_off(tube.std)[i])
+    # The two variances add up, and the margin is split as they are.
+    blurred = float(tube.blur[i] / tube.std[i] ** 2) if tube.std[i] else 0.0
     return describe(c) | {
         "std": float(tube.std[i]),
         "tightened_min": finite(low),
         "tightened_max": finite(high),
         "back_off": back_off,
+        "back_off_for_noise": back_off * (1 - blurred),
+        "back_off_for_estimation": back_off * blurred,
         "noise_share": back_off / c.half_width if math.isfinite(c.half_width) else None,
     }
 
 
-def _explain_x0(problem: Problem, horizon: int | None) -> str:
-    start = "x0 is not feasible, so the controller starts in recovery"
+def _x0(design: Design) -> Summary:
+    problem = design.problem
+    status = Controller(problem, solver="daqp").step(first_readings(design)).status
+    horizon = horizon_for_x0(design)
+    return {
+        "state": problem.simulation.x0.tolist(),
+        "feasible": horizon == problem.horizon,
+        "status": status,
+        "horizon_needed": horizon,
+    }
+
+
+def _largest_noise(problem: Problem, factor: float) -> Summary:
+    sizes = {
+        "noise": problem.noise_covariance,
+        "sensors": problem.sensors.variance,
+        "noise.bias": problem.bias.std + problem.bias.drift,
+    }
+    std = np.sqrt(np.diag(problem.noise_covariance))
+    return {
+        "factor": finite(factor),
+        "std": (factor * std).tolist() if math.isfinite(factor) else None,
+        "scales": [key for key, size in sizes.items() if size.any()],
+    }
+
+
+def _input_gain(design: Design, point: Array) -> Summary:
+    """The least and the largest factor for each outcome. None is no limit within the search."""
+    loop, constraints = WrongGain(design, point), design.problem.constraints
+
+    def risks(rule: Tightening) -> Summary:
+        ends = [limit(lambda f: not loop.broken(f, rule).any(), way) for way in (-1, 1)]
+        return {
+            "factors": [end and end[0] for end in ends],
+            "limited_by": [
+                constraints[loop.broken(end[1], rule).argmax()].name
+                if end and loop.is_stable(end[1])
+                else None
+                for end in ends
+            ],
+        }
+
+    ends = [limit(loop.is_stable, way) for way in (-1, 1)]
+    return {
+        "stable": {"factors": [end and end[0] for end in ends]},
+        "guaranteed": risks(design.tube.rule) if constraints else None,
+        "gaussian": risks(TIGHTENINGS["gaussian"]) if constraints else None,
+    }
+
+
+def _explain_x0(design: Design, x0: Summary) -> str:
+    problem, horizon = design.problem, x0["horizon_needed"]
+    if x0["feasible"]:
+        return ""
+    cure = f"no horizon up to {problem.longest_horizon()} was found that makes x0 feasible"
     if horizon is not None:
-        return f"{start}; a horizon of {horizon} would make it feasible"
+        about = "" if is_exact(problem, horizon) else "about "
+        cure = f"a horizon of {about}{horizon} would make x0 feasible"
+    if x0["status"] == APPROACH:
+        start = (
+            "only the terminal set is out of reach from x0, so the controller starts in approach"
+        )
+        if horizon is None:
+            return f"{start}. That keeps the risks while it can, which may not last: {cure}"
+        return f"{start}, with its risks kept; {cure}"
+    start = "x0 is not feasible, so the controller starts in recovery, with no bound on the risk"
+    tube, plant = design.tube, design.plant
+    values = tube.rows.matrix @ np.append(problem.simulation.x0, plant.rest[plant.n :])
+    beyond = np.maximum(tube.rows.lower - values, values - tube.rows.upper) > 1e-9 * tube.unit
     outside = [
         c.name
-        for c in problem.constraints
-        if not c.input.any() and not c.min <= c.state @ problem.simulation.x0 <= c.max
+        for c, out in zip(problem.constraints, beyond, strict=False)
+        if out and not c.input.any()
     ]
     if outside:
         return f"{start}: it lies outside the bounds of {', '.join(outside)}, so no horizon helps"
-    return f"{start}; no horizon up to {longest_searched(problem)} makes it feasible"
+    return f"{start}; {cure}"
+
+
+def _explain_rest(misjudged: dict[str, float]) -> str:
+    taken = ", ".join(f"{name} = {value:.6g}" for name, value in misjudged.items())
+    return taken and (
+        f"x0 is not at rest, but the filter takes it to be, and starts from {taken}. The risks "
+        "are not bounded until it has caught up. Start at rest, or add sensors for these"
+    )
+
+
+def _explain_start_up(design: Design, peak_std: Array) -> list[str]:
+    return [
+        f"until the filter has settled, {c.name} has a std of up to {std:.3g}, but its band allows "
+        f"{allowed:.3g}, so its risk is not bounded at the start. Widen the band, raise the risk, "
+        "or lower noise.bias.std or the sensors' noise"
+        for c, std, allowed in zip(
+            design.problem.constraints, peak_std, design.tube.largest_std, strict=False
+        )
+        if std >= allowed
+    ]
+
+
+def _explain_saturation(cramped: list[Summary], trial: Summary) -> str:
+    limits = "; ".join(
+        "at {limit} it needs {needed:.3g} and gets {kept:.3g}".format(**entry) for entry in cramped
+    )
+    c = max(trial["constraints"], key=lambda c: c["worst_tenth"] / c["risk"])
+    return (
+        f"the hard limits cannot leave the feedback the room that the bounds on the plant need: "
+        f"{limits}. So their risks are not guaranteed. In {trial['runs']} simulated "
+        f"run{'s' * (trial['runs'] > 1)} of {trial['steps']} steps under {trial['noise']} noise, "
+        f"{c['name']} was outside in {c['rate']:.1%} of all steps and in {c['worst_tenth']:.1%} of "
+        f"the worst tenth, for a risk of {100 * c['risk']:.3g}%. Widen the limits, or measure it "
+        "closely with `drsmpc simulate --runs 1000`"
+    )

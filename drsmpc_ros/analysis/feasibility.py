@@ -1,73 +1,66 @@
 """From where, with what horizon and under how much noise a problem can be solved."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linprog
 
-from drsmpc_ros.control.estimator import Estimator
-from drsmpc_ros.control.planners import planner_maker
-from drsmpc_ros.control.spread import Spread
+from drsmpc_ros.analysis.start import Start, is_exact
 from drsmpc_ros.design.assembly import Design, assemble
 from drsmpc_ros.design.family import Family
-from drsmpc_ros.design.limits import Limits
 from drsmpc_ros.design.qp import Qp
-from drsmpc_ros.design.situation import Layout
-from drsmpc_ros.design.targets import aim_of
-from drsmpc_ros.errors import DrsmpcError, EmptySetError
+from drsmpc_ros.design.steady_states import SteadyStates
+from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
 
-_LONGEST_SEARCHED = 300
 _UNLIMITED_NOISE = 1e6
-
-
-def first_tick(design: Design, horizon: int) -> tuple[Array, Limits]:
-    """The situation and Strategy 1's limits when the problem's simulation starts."""
-    problem, plant, estimator = design.problem, design.plant, Estimator(design)
-    estimator.reset(plant.rest[plant.size :])
-    start = np.concatenate([problem.simulation.x0, plant.rest[plant.n : plant.size], [1]])
-    situation = estimator.update(plant.sensing @ start)
-    situation[Layout.of(design).theta] = aim_of(design, problem.setpoint).theta(design.given)
-    spread = Spread(design, horizon, estimator.settled, estimator.expected)
-    return situation, spread.fresh(estimator.phase)
-
-
-def longest_searched(problem: Problem) -> int:
-    return min(problem.longest_horizon(), max(_LONGEST_SEARCHED, problem.horizon))
+# A plan with held inputs is not looked at between its stages, so its horizon may be a little short.
+_SPARE = 1.05
 
 
 def horizon_for_x0(design: Design) -> int | None:
-    """The problem's own horizon if x0 is feasible with it, else the shortest longer one that is."""
-    problem = design.problem
+    """The problem's own horizon if x0 is feasible with it, else the shortest longer one that is.
 
-    def feasible(horizon: int) -> bool:
-        planner = planner_maker(design, Qp.whole(design, horizon), "daqp")(False)
-        return planner.solve(*first_tick(design, horizon), None) < math.inf
-
-    short, long, longest = problem.horizon - 1, problem.horizon, longest_searched(problem)
+    One that is too long to be `is_exact` is an estimate.
+    """
+    problem, feasible = design.problem, Start(design).is_feasible
+    short, long, longest = problem.horizon - 1, problem.horizon, problem.longest_horizon()
     while not feasible(long):
         if long == longest:
             return None
         short, long = long, min(2 * long, longest)
-    while long - short > 1:
+    while long - short > (1 if is_exact(problem, short + 1) else max(1, long // 30)):
         middle = (short + long) // 2
         short, long = (short, middle) if feasible(middle) else (middle, long)
-    return long
+    return long if is_exact(problem, long) else min(math.ceil(_SPARE * long), longest)
 
 
-def largest_noise_factor(problem: Problem) -> float:
-    """The factor on the noise's std at which no controller exists any more. May be infinite."""
+def largest_noise_factor(family: Family) -> float:
+    """The factor on all deviations at which the family's gain leaves no room. May be infinite.
+
+    The plant's noise, the sensors' and the bias grow together. That leaves the filter's gain as it
+    is, so the tube only grows by the same factor.
+    """
+
+    def has_steady_state(design: Design, factor: float) -> bool:
+        tube, rows = design.tube, design.tube.rows
+        # A hard limit gives up its room before a problem is refused.
+        grown = replace(
+            tube,
+            rows=replace(rows, risk=np.where(rows.hard, 1.0, rows.risk)),
+            variance=factor**2 * tube.variance,
+            blur=factor**2 * tube.blur,
+        )
+        return bool((grown.std < grown.largest_std).all()) and not SteadyStates(
+            design.equilibria, grown
+        ).conflict(design.given)
 
     def exists(factor: float) -> bool:
-        try:
-            Family(problem.replace(noise_covariance=factor**2 * problem.noise_covariance))
-        except EmptySetError:
-            return False
-        return True
+        return any(has_steady_state(design, factor) for design in {family.base, family.first})
 
-    tube = assemble(problem).tube
+    tube = family.base.tube
     load = float((tube.std / tube.largest_std).max(initial=0.0))
     low, high = 1.0, 1 / max(load, 1 / _UNLIMITED_NOISE)
     if exists(high * (1 - 1e-6)):
@@ -118,7 +111,8 @@ def feasible_set(design: Design, view: Slice) -> Array:
     found so far, until there is none.
     """
     qp = Qp.whole(design, design.problem.horizon)
-    (situation, first), count = first_tick(design, design.problem.horizon), len(view.axes)
+    start, count = Start(design), len(view.axes)
+    situation, first = start.situation, start.limits(design.problem.horizon)
     columns = [qp.prediction.layout.estimate.start + axis for axis in view.axes]
     # The LP sees the box as the unit square.
     situation[columns] = view.low

@@ -1,12 +1,22 @@
 """``drsmpc check``."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 
 from drsmpc_ros.analysis.check import check
+from drsmpc_ros.analysis.gain_error import WIDEST
 from drsmpc_ros.analysis.render import phrases
 from drsmpc_ros.analysis.statistics import Summary
 from drsmpc_ros.cli import terminal
 from drsmpc_ros.cli.arguments import problem_of
+
+_ORIGINS = {"stated": "as stated", "lqr": "LQR", "fitted": "fitted, to leave room in the bounds"}
+_STARTS = {"approach": "not feasible: starts in approach", "recovery": "not feasible: recovery"}
+_OUTCOMES = {
+    "guaranteed": "risks guaranteed",
+    "gaussian": "risks kept if the noise is Gaussian",
+    "stable": "stable",
+}
 
 
 def run(arguments: Namespace) -> Summary:
@@ -14,43 +24,41 @@ def run(arguments: Namespace) -> Summary:
 
 
 def show(summary: Summary) -> None:
-    states, inputs, target = summary["states"], summary["inputs"], summary["target"]
-    terminal.say(
-        f"{summary['problem']}: states {', '.join(states)}; inputs {', '.join(inputs)}; "
-        f"dt {summary['dt']:g} s; horizon {summary['horizon']}",
-        phrases.settings(summary),
-    )
-    if summary["constraints"]:
+    terminal.say(_headline(summary), phrases.settings(summary))
+    if bands := summary["constraints"]:
+        estimated = any(c["back_off_for_estimation"] > 1e-6 * c["back_off"] for c in bands)
         header = ["constraint", "bounds", "risk", "std", "tightened to", "noise takes"]
-        terminal.table([header, *map(_constraint_row, summary["constraints"])])
-    poles = [
-        f"{re:.4g} ± {im:.4g}j" if im else f"{re:.4g}" for re, im in summary["poles"] if im >= 0
-    ]
-    noise = summary["largest_noise"]
+        header += ["margin: noise + estimation error", "std at start-up"] * estimated
+        terminal.table([header, *(_constraint_row(c)[: len(header)] for c in bands)])
+    terminal.table(list(_facts(summary)))
     terminal.table(
         [
+            ["once settled at the target", "the true input gain may be, times the model's"],
             *(
-                [f"gain of {name}", terminal.numbers(row, digits=4)]
-                for name, row in zip(inputs, summary["gain"], strict=True)
+                [label, _factors(found)]
+                for key, label in _OUTCOMES.items()
+                if (found := summary["input_gain"][key])
             ),
-            ["poles", ", ".join(poles)],
-            ["tr(SW)", f"{summary['cost_bound']:.4g}"],
-            ["x0", "feasible" if summary["x0"]["feasible"] else "not feasible"],
-            ["steady state", terminal.numbers(target["state"] + target["input"], states + inputs)],
-            [
-                "largest noise",
-                f"{noise['factor']:.3g} × the declared std: "
-                + terminal.numbers(noise["std"], digits=3)
-                if noise["factor"]
-                else "no limit found",
-            ],
         ]
     )
     terminal.notes("Warning", summary["warnings"])
 
 
+def _headline(summary: Summary) -> str:
+    hidden = {"states"} if summary["from_transfer"] else set()
+    if summary["sensors"] == summary["states"]:
+        hidden.add("sensors")
+    names = "; ".join(
+        f"{kind} {', '.join(summary[kind])}"
+        for kind in ("outputs", "states", "inputs", "disturbances", "sensors")
+        if summary[kind] and kind not in hidden
+    )
+    return "{problem}: {0}; dt {dt:g} s; horizon {horizon}".format(names, **summary)
+
+
 def _constraint_row(c: Summary) -> list[str]:
     share = c["noise_share"]
+    parts = [c["back_off_for_noise"], c["back_off_for_estimation"]]
     return [
         c["name"],
         phrases.band(c["min"], c["max"]),
@@ -58,4 +66,65 @@ def _constraint_row(c: Summary) -> list[str]:
         f"{c['std']:.3g}",
         phrases.band(c["tightened_min"], c["tightened_max"], c["back_off"]),
         f"{c['back_off']:.3g} off the bound" if share is None else phrases.percent(share),
+        terminal.numbers(parts, digits=3).replace(",", " +"),
+        f"{c['start_up_std']:.3g}",
     ]
+
+
+def _facts(summary: Summary) -> Iterator[list[str]]:
+    inputs, target = summary["inputs"], summary["target"]
+    yield ["gain", _ORIGINS[summary["gain_origin"]]]
+    if not summary["from_transfer"]:
+        for name, row in zip(inputs, summary["gain"], strict=True):
+            yield [f"gain of {name}", terminal.numbers(row, digits=4)]
+    poles = [
+        phrases.number(re, 10 * (1 - abs(complex(re, im)))) + (f" ± {im:.4g}j" if im else "")
+        for re, im in summary["poles"]
+        if im >= 0 and (abs(complex(re, im)) > 0.05 or not summary["from_transfer"])
+    ]
+    yield ["poles", ", ".join(poles) or "0"]
+    yield ["tr(SW)", f"{summary['cost_bound']:.4g}"]
+    yield ["x0", _STARTS.get(summary["x0"]["status"], "feasible")]
+    kind = "output" if summary["outputs"] else "state"
+    names = summary[f"{kind}s"] + inputs
+    yield ["steady state", terminal.numbers(target[kind] + target["input"], names, digits=7)]
+    for role in summary["input_roles"]:
+        if text := "; ".join(_role(role)):
+            yield [f"input {role['name']}", text]
+    yield ["largest noise", _largest_noise(summary["largest_noise"])]
+
+
+def _role(role: Summary) -> Iterator[str]:
+    if role["pinned"]:
+        yield "pinned, so it is not planned"
+        return
+    if role["shared_with"]:
+        yield f"planned as one signed input with {', '.join(role['shared_with'])}"
+    if role["rests"]:
+        yield "rests on its limit at the target"
+    if not role["feedback"]:
+        yield "left out of the feedback, so it keeps no margin"
+    elif role["feedback"] < 0.9:
+        yield f"spared by the feedback, to {phrases.percent(role['feedback'])} of its margin"
+
+
+def _largest_noise(noise: Summary) -> str:
+    if not noise["factor"]:
+        return "no limit found"
+    text = f"{noise['factor']:.3g} × the declared std"
+    if noise["scales"] == ["noise"]:
+        return f"{text}: {terminal.numbers(noise['std'], digits=3)}"
+    return f"{text} of {', '.join(noise['scales'])}{', all at once' * (len(noise['scales']) > 1)}"
+
+
+def _factors(found: Summary) -> str:
+    low, high = (
+        beyond if factor is None else f"{factor:.3g}" + (f" ({name})" if name else "")
+        for factor, name, beyond in zip(
+            found["factors"],
+            found.get("limited_by", [None, None]),
+            (f"below {1 / WIDEST:g}", f"above {WIDEST:g}"),
+            strict=True,
+        )
+    )
+    return f"from {low} to {high}"

@@ -1,6 +1,6 @@
 """The figures of ``simulate`` and ``compare``, as PNG."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from matplotlib.colors import to_rgb
@@ -8,7 +8,8 @@ from matplotlib.ticker import PercentFormatter
 
 from drsmpc_ros.analysis.compare import Comparison
 from drsmpc_ros.analysis.feasibility import area
-from drsmpc_ros.analysis.render.panels import signals
+from drsmpc_ros.analysis.render.panels import Signal, signals
+from drsmpc_ros.analysis.render.phrases import percent
 from drsmpc_ros.analysis.render.style import (
     BOUND,
     MAX_PANELS,
@@ -20,6 +21,7 @@ from drsmpc_ros.analysis.render.style import (
 )
 from drsmpc_ros.rig.audit import rate_interval
 from drsmpc_ros.sim.montecarlo import Study
+from drsmpc_ros.sim.run import Run
 
 
 def _setting(study: Study, runs: int) -> str:
@@ -48,13 +50,36 @@ def violations(studies: Mapping[str, Study]) -> bytes:
     return page.png
 
 
-def fans(studies: Mapping[str, Study]) -> bytes:
+def rates_by_law(title: str, rates: Mapping[str, Mapping[str, float]], risk: float) -> bytes:
+    """``rates`` of violation, by tightening and then by the noise's law."""
+    width = 0.8 / len(rates)
+    with sheet(title, 1, height=3) as page:
+        axes = page.axes[0, 0]
+        for i, (name, by_law) in enumerate(rates.items()):
+            places, heights = np.arange(len(by_law)), list(by_law.values())
+            shift, label = (i + 0.5) * width - 0.4, f"tightening: {name}"
+            bars = axes.bar(places + shift, heights, width, color=METHOD_COLOURS[name], label=label)
+            axes.bar_label(bars, [percent(round(rate, 4)) for rate in heights], padding=2)
+            axes.set_xticks(places, list(by_law))
+        axes.axhline(risk, label="risk allowed", **BOUND)
+        axes.set(xlabel="the noise's law, at equal mean and variance", ylabel="steps in violation")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.margins(y=0.1)
+    return page.png
+
+
+def fans(studies: Mapping[str, Study], names: Collection[str] = ()) -> bytes:
+    """Of the signals with these ``names``, or else of all."""
+
+    def panels(study: Study, run: Run) -> list[Signal]:
+        return [signal for signal in signals(study.audit, run) if signal.name in names or not names]
+
     first = next(iter(studies.values()))
-    count = min(len(signals(first.audit, first.examples[0])), MAX_PANELS)
+    count = min(len(panels(first, first.examples[0])), MAX_PANELS)
     title = f"Trajectories: {_setting(first, len(first.examples))}"
     with sheet(title, count, len(studies), height=1.5, sharex=True, sharey="row") as page:
         for column, (name, study) in zip(page.axes.T, studies.items(), strict=True):
-            by_run = [signals(study.audit, run) for run in study.examples]
+            by_run = [panels(study, run) for run in study.examples]
             time = study.examples[0].time
             style = {
                 "color": METHOD_COLOURS[name],

@@ -1,0 +1,133 @@
+"""The settled loop around a plant whose inputs are stronger or weaker than the model says.
+
+Plant, filter and gain make one linear system. Its state is the estimate's distance from the
+target, and the error of the estimate of ``(x, bias)``. A factor on the input gain couples the two.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.equilibria import load_response
+from drsmpc_ros.design.tightening import Tightening
+from drsmpc_ros.design.tube import TOLERANCE
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import balance, lyapunov, quadratic
+from drsmpc_ros.numerics.modes import radius
+
+# The factors that are tried, and their inverses. Between two of them a limit is found by bisection.
+_LADDER, _BISECTIONS = (1.0, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0), 7
+WIDEST = _LADDER[-1]
+# This settles a constant that the filter knows and nothing excites, and nothing else.
+_LEAK = 1 - 1e-9
+
+
+class Moments(NamedTuple):
+    """By tick of the sensors' cycle and by constraint, less the loads that the plan knows."""
+
+    mean: Array
+    std: Array
+
+
+class WrongGain:
+    """At the steady ``point`` of the design's model. Gains count from the operating point."""
+
+    def __init__(self, design: Design, point: Array) -> None:
+        self._design, self._point = design, point
+        self._shift = load_response(design.model, design.feedback, design.equilibria)
+        self.moments = cache(self._moments)
+
+    def is_stable(self, factor: float) -> bool:
+        return self.moments(factor) is not None
+
+    def broken(self, factor: float, rule: Tightening) -> np.ndarray:
+        """For each constraint, whether this rule no longer bounds its risk."""
+        tube = self._design.tube
+        rows, stated = tube.rows, slice(tube.rows.stated)
+        if (found := self.moments(factor)) is None:
+            return np.ones(rows.stated, dtype=bool)
+        width, risk = rows.half_width[stated], rows.risk[stated]
+        room = np.minimum(found.mean - rows.lower[stated], rows.upper[stated] - found.mean)
+        short = room < rule.back_off(found.std, width, risk) - TOLERANCE * tube.unit[stated]
+        return np.any(short | (found.std > width * rule.largest_ratio(risk)), axis=0)
+
+    def _moments(self, factor: float) -> Moments | None:
+        """None if the loop is unstable."""
+        steps, rows = self._linear_loop(factor - 1)
+        kalman, size = self._design.observer.filter, len(steps[0])
+        count = len(self._design.problem.bias)
+        given, noise = slice(size, size + count + 1), slice(size + count + 1, None)
+
+        loop: Array = np.eye(size)
+        rest: Array = np.zeros((size, count + 1))
+        for step in steps:
+            loop, rest = step[:, :size] @ loop, step[:, :size] @ rest + step[:, given]
+        if not np.isfinite(loop).all() or radius(loop := _LEAK * loop) >= 1:
+            return None
+        balanced, scale = balance(np.eye(size) - loop)
+        rest = scale[:, None] * np.linalg.solve(balanced, rest / scale[:, None])
+
+        # The bias has no limit, so the spread is taken around the mean that belongs to it.
+        sizes, walk = block_diag(kalman.W, np.diag(kalman.V)), len(kalman.W) - count
+        means, kicks = [], []
+        covariance: Array = np.zeros((size, size))
+        for step in steps:
+            rest = step[:, :size] @ rest + step[:, given]
+            entry = step[:, noise].copy()
+            entry[:, walk : walk + count] -= rest[:, :count]
+            means.append(rows[:, :size] @ rest[:, -1] + rows[:, size + count])
+            kicks.append(entry @ sizes @ entry.T)
+            covariance = step[:, :size] @ covariance @ step[:, :size].T + kicks[-1]
+        covariance, variances = lyapunov(loop, covariance), []
+        for step, kick in zip(steps, kicks, strict=True):
+            covariance = step[:, :size] @ covariance @ step[:, :size].T + kick
+            variances.append(quadratic(rows[:, :size], covariance))
+        return Moments(np.array(means), np.sqrt(variances))
+
+    def _linear_loop(self, excess: float) -> tuple[list[Array], Array]:
+        """The next state by tick of the cycle, and the rows: maps of (state, bias, 1, w, v)."""
+        design, kalman = self._design, self._design.observer.filter
+        problem, plant, loads = design.problem, design.plant, design.observer.loads
+        n, count, hidden = plant.n, len(problem.bias), len(kalman.F)
+        ends = np.cumsum([plant.size, hidden, count, 1, hidden, len(kalman.H)])
+        away, error, bias, one, w, v = np.split(np.eye(ends[-1]), ends[:-1])
+
+        planned = self._point[:, None] * one + np.vstack([away, design.feedback.K @ away])
+        point = planned + self._shift @ (loads[:, n:] @ bias - loads @ error)
+        commands = (point - plant.rest[:, None] * one)[n:]
+        unforeseen = excess * np.hstack([plant.A, plant.B])[:, n:] @ commands
+        predicted = kalman.F @ error + np.pad(unforeseen[:n], ((0, count), (0, 0))) + w
+        innovation = kalman.H @ predicted + plant.sensing[:, n:-1] @ unforeseen[n:] + v
+        steps = [
+            np.vstack(
+                [
+                    design.feedback.A_K @ away + kalman.to_tube @ belief.L @ innovation,
+                    predicted - belief.L @ innovation,
+                ]
+            )
+            for belief in design.observer.cycle
+        ]
+        stated = len(problem.constraints)
+        outputs = np.reshape([c.output for c in problem.constraints], (stated, len(problem.C)))
+        rows = design.model.rows.matrix[:stated] @ planned + kalman.rows[:stated] @ error
+        return steps, rows + excess * outputs @ plant.signals[n:, n:-1] @ commands
+
+
+def limit(holds: Callable[[float], bool], direction: int) -> tuple[float, float] | None:
+    """Going up (1) or down (−1) from 1: the last factor that holds, and the first that does not.
+
+    None if all hold, as far as `WIDEST`.
+    """
+    for near, far in pairwise(factor**direction for factor in _LADDER):
+        if not holds(far):
+            for _ in range(_BISECTIONS):
+                middle = math.sqrt(near * far)
+                near, far = (middle, far) if holds(middle) else (near, middle)
+            return near, far
+    return None
