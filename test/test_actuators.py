@@ -40,13 +40,30 @@ def test_the_input_that_rests_follows_the_reference():
         assert x == pytest.approx(reference, abs=0.02)
 
 
+def test_noise_does_not_start_a_heater_whose_setpoint_lies_below_the_room():
+    run = run_of(HEATERS.replace(reference=[15, 15]))
+    assert run.u.max() < 1e-6
+
+
+@pytest.mark.parametrize(("setpoint", "inputs"), [(10, [20, 0]), (0, [0, 0]), (-10, [0, 20])])
+def test_a_heater_and_a_cooler_that_act_differently_do_not_fight_at_rest(setpoint, inputs):
+    problem = HEATERS.replace(
+        A=[[-0.1, 0.05], [0.02, -0.03]],
+        B=[[0.05, 0], [0, -0.01]],
+        Q=[0, 1],
+        constraints=[{"state": "T2", "max": 40, "risk": 0.05}],
+        reference={"T2": 20 + setpoint},
+    )
+    assert Controller(problem).target.input == pytest.approx(inputs, abs=1e-3)
+
+
 def test_a_heater_is_off_in_a_warm_room():
     """The room heats the second sensor past its setpoint, which only the bias can tell."""
     kit = plant("heater_kit", bias=[10, 25], steps=400).replace(reference={"T1": 50, "T2": 31})
     study = monte_carlo(kit, 5)
     assert keeps_its_risks(study)
     for run in study.examples:
-        assert run.u[250:, 1].mean() < 0.5 and (run.status[100:] == 0).all()
+        assert run.u[250:, 1].mean() < 0.05 and (run.status[100:] == 0).all()
         assert run.x[250:, 2].mean() == pytest.approx(50, abs=0.6)
 
 

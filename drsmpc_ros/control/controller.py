@@ -206,3 +206,17 @@ class Controller:
             self.step(readings)
             self.step(readings)
             self.reset()
+
+
+def aimed_at(controller: Controller, step: Step) -> Array:
+    """The states, outputs and inputs of the target at its latest step; quicker than `target`."""
+    (prediction, situation, _, offsets, *_), design = step._plan, step._source.design
+    # The plan of a recovery aims at a waypoint, and one that leans aims past the target.
+    if step.status == RECOVERY or controller._guide.lean is not None:
+        target = controller.target
+        return np.concatenate([target.state, target.output, target.input])
+    point = design.equilibria.point.dot(situation[prediction.layout.aim])
+    point = point if offsets is None else point + offsets[0]
+    signals, planned = design.model.signals, point[design.model.size :]
+    u = planned if design.actuators.direct else design.actuators.share(planned)
+    return np.concatenate([signals[:, :-1].dot(point) + signals[:, -1], u])

@@ -13,6 +13,10 @@ from drsmpc_ros.design.feedforward import Feedforward
 from drsmpc_ros.design.situation import Layout
 from drsmpc_ros.design.targets import Target, describe
 from drsmpc_ros.numerics.arrays import Array, frozen
+from drsmpc_ros.numerics.linalg import quadratic
+
+# An input at rest is pressed against its limit by up to so many stds of its usual feedback.
+_LEAN = 4.0
 
 
 class Guide:
@@ -27,6 +31,8 @@ class Guide:
         )
         self._wanted: Array = np.zeros((0, len(base.problem.setpoint)))
         self._path: Array | None = None
+        self._most = _LEAN * np.sqrt(quadratic(base.feedback.K, base.tube.covariance))
+        self.lean: Array | None = None
         self.tick, self.forecast = 0, base.problem.rest_disturbance[None]
         self.follow(base.problem.setpoint[None])
 
@@ -42,8 +48,11 @@ class Guide:
             )
 
     def serve(self, design: Design) -> None:
+        self.lean, self._loads = None, b""
         self._design, self._aim = design, self._family.aim(design, self._wanted[-1])
-        self._fixed = self._aim.theta(self._rest) if len(self._rest) == 1 else None
+        self._leans = not design.feedback.K.any(axis=1).all()
+        steady = len(self._rest) == 1 and not self._leans
+        self._fixed = self._aim.theta(self._rest) if steady else None
         free = np.vstack([self._aim.free, np.eye(len(self._rest))])
         self._response = self._aim.point @ free
 
@@ -76,7 +85,14 @@ class Guide:
                 )
         given = situation[self._given]
         if self._path is None or self.tick >= len(self._path):
-            situation[self._theta] = self._aim.theta(given)
+            if (key := given.tobytes()) != self._loads:
+                self._loads, self._steady = key, self._aim.theta(given)
+                self.lean = self._aim.lean(self._steady, given, self._most) if self._leans else None
+            situation[self._theta] = self._steady
+            if self.lean is not None:
+                offsets = self.lean + (
+                    np.zeros((self._horizon + 1, 1)) if offsets is None else offsets
+                )
             return offsets
         points = self._points(np.arange(self.tick, self.tick + self._horizon + 1), given)
         # The target is the steady state that the feedback would head for at the horizon's end.

@@ -139,13 +139,3 @@ def filter_record(step: Step) -> tuple[Array, Array, Belief]:
         situation[prediction.layout.innovation],
         step._belief,
     )
-
-
-def aimed_at(step: Step) -> Array:
-    """The states, outputs and inputs that its plan was to be at, at this tick."""
-    (prediction, situation, _, offsets, *_), design = step._plan, step._source.design
-    point = design.equilibria.point.dot(situation[prediction.layout.aim])
-    point = point if offsets is None else point + offsets[0]
-    signals, planned = design.model.signals, point[design.model.size :]
-    u = planned if design.actuators.direct else design.actuators.share(planned)
-    return np.concatenate([signals[:, :-1].dot(point) + signals[:, -1], u])

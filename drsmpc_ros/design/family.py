@@ -24,7 +24,7 @@ from drsmpc_ros.problem.problem import Problem
 _SPARING = (np.inf, 10.0, 100.0, 1000.0)
 # A feedback whose std takes this share of the way to a hard limit is cut too often to count on.
 _CROWDED = 0.5
-_KEPT = 64
+_KEPT, _TRIED_ALONE = 64, 4
 
 # For each planned input, how much dearer it is made.
 Sparing = tuple[float, ...]
@@ -92,18 +92,18 @@ class Family:
             return best
         score, blocked = self._judge(best, setpoint, given)
         while (blocked := blocked & (np.array(sparing) == 0)).any():
-            alone = np.diag(blocked)[blocked] if blocked.sum() > 1 else []
+            alone = list(np.diag(blocked)[blocked]) if 1 < blocked.sum() <= _TRIED_ALONE else []
             found = None
-            for group, level in ((g, level) for g in (blocked, *alone) for level in _SPARING):
-                option = tuple(np.where(group, level, sparing).tolist())
-                if (design := self._usable(option, drop_rate)) is None:
-                    continue
-                (miss, distance), held_back = self._judge(design, setpoint, given)
-                if miss < (1 - 1e-6) * score[0] or (
-                    miss == score[0] == 0 and distance < 0.99 * score[1]
-                ):
-                    score, found = (miss, distance), (design, option, held_back)
-                if found and (not score[0] or level == np.inf):
+            for group in (blocked, *alone, np.array(sparing) == 0):
+                for level in _SPARING:
+                    option = tuple(np.where(group, level, sparing).tolist())
+                    if (design := self._usable(option, drop_rate)) is None:
+                        continue
+                    verdict, held_back = self._judge(design, setpoint, given)
+                    if _is_better(verdict, score):
+                        score, found = verdict, (design, option, held_back)
+                        break
+                if found and not found[2].any():
                     break
             if found is None:
                 break
@@ -113,15 +113,14 @@ class Family:
     def _judge(
         self, design: Design, setpoint: Array, given: Array
     ) -> tuple[tuple[float, float], np.ndarray]:
-        """The target's miss and its distance from rest, and the inputs whose margins bind."""
+        """The target's miss and its effort, and the inputs whose margins bind."""
         aim, rows = self.aim(design, setpoint), design.model.rows
         eta, miss, binding = aim.assess(given)
-        away = aim.point @ np.concatenate([eta, given]) - design.model.rest
         margins = (
             binding & ~rows.on_plant & ~rows.on_change & (design.tube.back_off(design.tube.std) > 0)
         )
         blocked = rows.matrix[margins, design.model.size :].sum(axis=0, dtype=bool)
-        return (miss, float(away @ aim.yardstick.metric @ away)), blocked
+        return (miss, aim.expense(eta, given)), blocked
 
     def _usable(self, sparing: Sparing, drop_rate: float) -> Design | None:
         design = self._variant(sparing, drop_rate)
@@ -154,6 +153,11 @@ class Family:
 def make_design(problem: Problem) -> Design:
     """The design that a controller starts with."""
     return Family(problem).first
+
+
+def _is_better(new: tuple[float, float], old: tuple[float, float]) -> bool:
+    """Of two pairs of miss and effort."""
+    return new[0] < (1 - 1e-6) * old[0] or (new[0] == old[0] == 0 and new[1] < 0.99 * old[1])
 
 
 def _has_room(design: Design) -> bool:

@@ -1,6 +1,7 @@
 """The admissible steady state nearest a setpoint, under whatever loads."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -80,11 +81,69 @@ class Aim:
         self._miss = yardstick.weight @ (named - np.outer(setpoint[yardstick.named], one))
         inverse = least_squares(self._miss[:, :m])
         self.free, self.per_value = -inverse @ self._miss[:, m:], inverse @ yardstick.weight
-        # Out of reach, the second aim becomes a slight pull, so that one solve does both.
         slope = self._miss[:, :m] * inverse.any()
-        self._search = self._steady.along(unit_directions(slope / (_size(slope) or 1.0)))
+        self._preference = self._preferred(one)
+        spare = np.eye(m) - inverse @ slope
+        if spare.trace() > 0.5:
+            pull = spare @ np.linalg.pinv(self._preference[:, :m] @ spare, 1e-7)
+            self.free = self.free - pull @ self._preference @ np.vstack(
+                [self.free, np.eye(len(one) - m)]
+            )
+            self.per_value = self.per_value - pull @ self._preference[:, :m] @ self.per_value
+        # Out of reach, the preference becomes a slight pull, so that one solve does both.
+        second = self._preference[:, :m] / _size(self._preference[:, :m])
+        self._search = self._steady.along(unit_directions(slope / (_size(slope) or 1.0), second))
         theta = self._from_eta[:m] @ np.vstack([self.free, np.eye(self.free.shape[1])])
         self._quick = np.vstack([theta, self._steady.inequalities(self.free), 0 * theta[:1]])
+
+    def _preferred(self, one: Array) -> Array:
+        """A map of ``(η, given)`` whose square settles what the setpoint leaves open.
+
+        That is the distance from the operating point. But inputs that idle on a limit would be set
+        against each other to shorten it, and an output says nothing of the states behind it. In
+        both cases the effort comes first.
+        """
+        model, m, rows = self.design.model, self._m, self.design.model.rows
+        distance, at_rest = np.eye(m, len(one)), rows.matrix @ model.rest
+        idle = ~rows.on_plant & ((rows.lower == at_rest) | (rows.upper == at_rest))
+        if not idle.any() and (self.yardstick.named < model.n).all():
+            return distance
+        effort = root(model.effort) @ (self.point - np.outer(model.rest, one))[model.size :]
+        return np.vstack([effort, 1e-2 * (_size(effort[:, :m]) or 1.0) * distance])
+
+    def expense(self, eta: Array, given: Array) -> float:
+        """The effort of a steady state, by which designs that meet the setpoint compare."""
+        model = self.design.model
+        effort = (self.point @ np.concatenate([eta, given]) - model.rest)[model.size :]
+        return float(effort @ model.effort @ effort)
+
+    def lean(self, theta: Array, given: Array, most: Array) -> Array | None:
+        """A steady offset of the cost that presses the inputs at rest against their limits.
+
+        Without it, noise that takes the plant past a target which falls short of the setpoint would
+        start a heater that should stay off. Each input is pressed by what the setpoint asks beyond
+        the limit, up to ``most``. The best admissible steady state stays the same.
+        """
+        design, size, m = self.design, self.design.model.size, self._m
+        place = np.concatenate([theta, given])
+        values, rows = design.equilibria.rows @ place, design.model.rows
+        on_limit = np.minimum(values - rows.lower, rows.upper - values) < 1e-6 * design.tube.unit
+        pressed = rows.matrix[on_limit & ~rows.on_plant & ~rows.on_change, size:].any(axis=0)
+        if not pressed.any():
+            return None
+        wanted = self.point[size:] @ np.concatenate([self.free @ given, given])
+        beyond = (wanted - design.equilibria.point[size:] @ place).clip(-most, most)[pressed]
+        moves = self._cheapest_moves @ self.point[size:, :m][pressed].T
+        return (
+            self.point[:, :m]
+            @ moves
+            @ np.linalg.lstsq(self.point[size:, :m][pressed] @ moves, beyond, rcond=None)[0]
+        )
+
+    @cached_property
+    def _cheapest_moves(self) -> Array:
+        cost = self.design.model.cost @ self.point[:, : self._m]
+        return semidefinite_inverse(cost.T @ cost)
 
     def theta(self, given: Array) -> Array:
         found = self._quick.dot(given)

@@ -39,9 +39,10 @@ def quadratic(rows: Array, M: Array) -> Array:
     return np.maximum(((rows @ M) * rows).sum(axis=-1), 0.0)
 
 
-def unit_directions(M: Array) -> Array:
-    """``D`` with ``|M D y| ≈ |y|``. A slight weight on ``|D y|`` settles what ``M`` leaves open."""
-    return np.linalg.inv(triangular(np.vstack([M, 1e-4 * np.eye(M.shape[1])])))
+def unit_directions(M: Array, second: Array | None = None) -> Array:
+    """``D`` with ``|M D y| ≈ |y|``. A slight weight on ``|second D y|`` settles the rest."""
+    second = np.eye(M.shape[1]) if second is None else second
+    return np.linalg.inv(triangular(np.vstack([M, 1e-4 * second])))
 
 
 def powers(A: Array, start: Array, count: int) -> Array:

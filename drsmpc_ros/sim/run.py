@@ -5,8 +5,8 @@ from time import perf_counter
 
 import numpy as np
 
-from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.step import RECOVERY, STATUSES, aimed_at
+from drsmpc_ros.control.controller import Controller, aimed_at
+from drsmpc_ros.control.step import STATUSES
 from drsmpc_ros.design.augmentation import remembered_commands
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import quadratic
@@ -101,8 +101,7 @@ def simulate(controller: Controller, seed: int, run: int = 0, stage: Stage | Non
             u[k], outcome[k] = step.u, (step.strategy, STATUSES.index(step.status), step.saturated)
             if not plain:
                 estimate[k], bias[k] = step.estimate, step.bias
-                # Recovery plans for a waypoint, which is not the target.
-                aims[k] = aims[max(k - 1, 0)] if step.status == RECOVERY else aimed_at(step)
+                aims[k] = aimed_at(controller, step)
         if forecast is not None:
             disturbance[k] = forecast[0]
         signals[k] = world.truth(u[k])
