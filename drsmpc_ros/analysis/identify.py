@@ -9,7 +9,8 @@ from drsmpc_ros.analysis.sections import noise_section, scaled
 from drsmpc_ros.analysis.statistics import Summary
 from drsmpc_ros.analysis.tuning import tune
 from drsmpc_ros.analysis.verdict import examine, sentence
-from drsmpc_ros.bag.recording import Recording, is_measured, rounding
+from drsmpc_ros.bag.recording import Recording, rounding
+from drsmpc_ros.bag.streams import is_measured
 from drsmpc_ros.design.family import make_design
 from drsmpc_ros.errors import BagError, ProblemError
 from drsmpc_ros.problem.problem import Problem
@@ -34,7 +35,8 @@ def identify(recording: Recording) -> Summary:
     versions = [scaled(tuned.problem, each) for each in factors]
 
     (ratios, _), causes = examine(scales, evidence)
-    if not tuned.left and not is_measured(tuned.problem):
+    loaded = any(cause.kind == diagnosis.LOAD for cause in found)
+    if not tuned.left and (loaded or not is_measured(tuned.problem)):
         # What the right noise cures was not the model's fault.
         found = [cause for cause in found if cause.kind != diagnosis.MODEL]
     too_large = [cause for cause in causes if cause.kind == diagnosis.NOISE]

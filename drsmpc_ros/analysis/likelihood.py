@@ -19,9 +19,9 @@ NOISE, DRIFT = "noise.std", "noise.bias.drift"
 
 # A variance stays near the stated one unless the recording objects: the prior std of its logarithm.
 _PRIOR = 2.5
-_NUDGE, _LONGEST_STEP, _CLOSE_ENOUGH, _ROUNDS = 0.05, 2.5, 0.02, 20
+_NUDGE, _LONGEST_STEP, _CLOSE_ENOUGH, _ROUNDS = 0.05, 2.5, 0.1, 20
 # The ticks that are used: fewer if each has a belief of its own, or if there are many sensors.
-_TICKS, _BELIEFS, _NUMBERS = 20_000, 2000, 2_000_000
+_TICKS, _BELIEFS, _NUMBERS = 10_000, 1500, 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +99,14 @@ def likeliest(filtered: Filtered, ticks: int | None = None) -> Factors:
             covariance = spread @ (centred.T @ centred + prior) @ spread
             step = -spread @ (scores.sum(axis=0) + prior @ logs)
             step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
-            while np.abs(step).max() > _CLOSE_ENOUGH:
-                if cost(logs + step, other := trial(logs + step)) < cost(logs, best):
+            for share in (1, 0.4, 0.1):
+                other = trial(moved := logs + share * step)
+                if (won := cost(logs, best) - cost(moved, other)) > 0:
+                    logs, best = moved, other
                     break
-                step /= 2
-            else:
-                break
-            logs, best = logs + step, other
             bar.update(1)
+            if won < _CLOSE_ENOUGH:
+                break
     return Factors(keys[free].tolist(), logs, covariance, float(best.misfits.sum()), ticks)
 
 

@@ -72,7 +72,8 @@ def with_moments(problem: Problem, mean: Array, covariance: Array) -> Problem:
     factor, size = root(covariance) @ undo.T, np.abs(undo) @ np.sqrt(np.diag(covariance))
     # What cancels to rounding on the way back to continuous time was zero there.
     factor = factor * (np.linalg.norm(factor, axis=0) > 1e-6 * size)
-    return problem.replace(E=None, noise_covariance=factor.T @ factor, noise_mean=undo @ mean)
+    mean = np.where(np.abs(undo @ mean) > 1e-9 * np.abs(undo) @ np.abs(mean), undo @ mean, 0.0)
+    return problem.replace(E=None, noise_covariance=factor.T @ factor, noise_mean=mean)
 
 
 def rounded(numbers: Any, digits: int = 3) -> Any:

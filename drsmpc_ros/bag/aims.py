@@ -17,7 +17,7 @@ def disturbances(streams: Streams, ticks: Ticks, problem: Problem) -> Array:
     """As the estimates say, or else as the forecasts do."""
     count = len(problem.disturbances)
     if count and (ticks.estimate >= 0).any():
-        return _latest(streams.estimates, ticks.estimate)[:, -count:]
+        return np.nan_to_num(_latest(streams.estimates, ticks.estimate)[:, -count:])
     table = np.tile(problem.rest_disturbance, (len(ticks.time), 1))
     if count and len(forecasts := streams.forecasts):
         # A forecast is in force from the next state on. Its stamp says which row that gets.
@@ -39,15 +39,22 @@ def disturbances(streams: Streams, ticks: Ticks, problem: Problem) -> Array:
     return table
 
 
+def first_estimate(streams: Streams, ticks: Ticks, problem: Problem) -> Array | None:
+    """Of ``(x, bias)``, if the controller gave one at the first tick or just after it."""
+    if not (ticks.estimate[:3] >= 0).any():
+        return None
+    first = _latest(streams.estimates, ticks.estimate[:3])[0, : problem.n + len(problem.bias)]
+    return first if np.isfinite(first).all() else None
+
+
 def references(streams: Streams, ticks: Ticks, problem: Problem) -> Array:
     """On the states and outputs: as the controller says, or else as it was told."""
     table = np.vstack([streams.references.values, problem.setpoint])[ticks.reference]
     if (ticks.status >= 0).any():
         table[:, : problem.n] = _latest(streams.statuses, ticks.status)[:, 4 : 4 + problem.n]
     if (ticks.estimate >= 0).any():
-        table[:, problem.n :] = _latest(streams.estimates, ticks.estimate)[
-            :, : len(problem.outputs)
-        ]
+        said = _latest(streams.estimates, ticks.estimate)[:, problem.n + len(problem.bias) :]
+        table[:, problem.n :] = said[:, : len(problem.outputs)]
     return table
 
 

@@ -200,18 +200,20 @@ def align(streams: Streams, problem: Problem) -> Ticks:
     for lag in np.flatnonzero(problem.B_lags.any(axis=(1, 2))).tolist():
         acting = nearest(times, now - lag * dt, dt / 3)
         paired &= (acting >= 0) & ~(late | spoiled)[acting]
-    held = np.vstack([problem.rest_input, inputs])
-    past = [
-        held[np.searchsorted(times, now - age * dt + dt // 3)]
-        for age in range(remembered_commands(problem), 0, -1)
-    ]
 
     status = np.append(reported, -1)[nearest(status_times, now, SAME_SAMPLE)]
     arrival = line.states.arrival[source]
     # The controller starts anew after its safe command, a clock that starts over, or a long gap.
-    spell = np.searchsorted(stops, commands.arrival[answered]) + line.stretch(arrival)
+    stopped = np.searchsorted(stops, commands.arrival[answered])
     fresh = np.ones(len(now), dtype=bool)
-    fresh[1:] = (np.diff(spell) != 0) | (np.diff(now) > _LONGEST_COAST * dt)
+    fresh[1:] = (np.diff(stopped + line.stretch(arrival)) != 0) | (
+        np.diff(now) > _LONGEST_COAST * dt
+    )
+    held = np.vstack([problem.rest_input, inputs, streams.commands.values[safe]])
+    stops_before, past = np.append(0, np.searchsorted(stops, commands.arrival)), []
+    for age in range(remembered_commands(problem), 0, -1):
+        latest = np.searchsorted(times, now - age * dt + dt // 3)
+        past.append(held[np.where(stops_before[latest] < stopped, len(inputs) + stopped, latest)])
     return Ticks(
         time=(now - now[:1]) / 1e9,
         stamp=line.states.stamp[source],

@@ -10,7 +10,7 @@ from drsmpc_ros.bag import aims
 from drsmpc_ros.bag.align import Ticks, align
 from drsmpc_ros.bag.reader import Bag
 from drsmpc_ros.bag.replay import Course, Replay, course_of, replay
-from drsmpc_ros.bag.streams import SAFE, Streams, read_streams
+from drsmpc_ros.bag.streams import SAFE, Streams, is_measured, read_streams
 from drsmpc_ros.bag.topics import LoopTopics, choose_topics, recorded_problem
 from drsmpc_ros.design.assembly import Design, assemble
 from drsmpc_ros.design.family import make_design
@@ -40,8 +40,11 @@ class Filtered:
     evidence: Evidence
 
     @classmethod
-    def of(cls, design: Design, ticks: Ticks, disturbance: Array) -> "Filtered":
-        audit, course = Audit(design), course_of(ticks, disturbance, design)
+    def of(
+        cls, design: Design, ticks: Ticks, disturbance: Array, start: Array | None = None
+    ) -> "Filtered":
+        """``start`` is the controller's own estimate of ``(x, bias)`` at the first tick."""
+        audit, course = Audit(design), course_of(ticks, disturbance, design, start)
         kalman, n = design.observer.filter, design.problem.n
         again = first = replay(course, design, kalman)
         doubt = np.zeros(len(kalman.F))
@@ -135,7 +138,9 @@ def read_recording(
             "The bag has no `estimate` or `disturbance` topic, so the disturbances are taken to "
             "rest at the operating point. Their changes count as noise."
         )
-    filtered = Filtered.of(design_for(problem), ticks, disturbance)
+    filtered = Filtered.of(
+        _design(problem), ticks, disturbance, aims.first_estimate(streams, ticks, problem)
+    )
     judged_on = MEASUREMENT if is_measured(problem) else ESTIMATE
     if (known := np.count_nonzero(ticks.truth >= 0)) > len(ticks.time) / 2:
         judged_on = TRUE_STATE
@@ -146,20 +151,12 @@ def read_recording(
     return Recording(bag.path, topics, ticks, filtered, run, judged_on, safe, bag.warnings)
 
 
-def design_for(problem: Problem) -> Design:
+def _design(problem: Problem) -> Design:
     """A recording can be judged even by a problem that leaves no room."""
     try:
         return make_design(problem)
     except EmptySetError:
         return assemble(problem)
-
-
-def is_measured(problem: Problem) -> bool:
-    """Whether each reading is the whole state, exactly."""
-    sensors = problem.sensors
-    return sensors.names == problem.states and not (
-        sensors.variance.any() or sensors.optional.any()
-    )
 
 
 def rounding(run: Run) -> Array:

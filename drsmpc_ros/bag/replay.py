@@ -17,9 +17,9 @@ from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import positive
 from drsmpc_ros.rig.innovations import through_each
 
-# Beliefs whose covariances agree this well, relatively, are taken for one. Random drops make new
-# ones for ever, so from a number of beliefs on, those that follow a drop need only agree roughly.
-_SAME, _ALIKE, _MANY = 1e-5, 0.1, 3000
+# Beliefs whose covariances agree this well, relatively, are taken for one. Drops and a bias without
+# drift make new ones for ever, so once there are many they need agree less; least after a drop.
+_SAME, _CLOSE, _ALIKE, _MANY = 1e-5, 1e-3, 0.1, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +27,15 @@ class Course:
     """All that the filter is told, in slots one ``dt`` apart. ``slot`` is that of each tick.
 
     ``readings`` are less the commands' share in them, and NaN where there is none. ``forcing``
-    leads from a slot to the next. ``fresh`` marks the slots at which the filter starts, from the
-    state ``rest``. ``following`` has the readings one ``dt`` after each tick, where it is paired.
+    leads from a slot to the next. ``fresh`` marks the slots at which the filter starts, each from
+    its line of ``starts``. ``following`` has the readings one ``dt`` after each paired tick.
     """
 
     slot: np.ndarray
     readings: Array
     forcing: Array
     fresh: np.ndarray
-    rest: Array
+    starts: Array
     following: Array
 
     def head(self, ticks: int) -> "Course":
@@ -43,7 +43,8 @@ class Course:
         readings, forcing, fresh = (
             table[: slot[-1] + 1] for table in (self.readings, self.forcing, self.fresh)
         )
-        return Course(slot, readings, forcing, fresh, self.rest, self.following[:ticks])
+        starts = self.starts[: np.count_nonzero(fresh)]
+        return Course(slot, readings, forcing, fresh, starts, self.following[:ticks])
 
 
 class Replay(NamedTuple):
@@ -59,7 +60,7 @@ class Replay(NamedTuple):
     which: np.ndarray
 
 
-def course_of(ticks: Ticks, disturbance: Array, design: Design) -> Course:
+def course_of(ticks: Ticks, disturbance: Array, design: Design, start: Array | None) -> Course:
     problem, plant, n = design.problem, design.plant, design.problem.n
     steps = np.rint(np.diff(ticks.time) / problem.dt).clip(min=1).astype(np.int64)
     slot = np.append(0, np.cumsum(np.where(ticks.fresh[1:], 1, steps)))
@@ -87,7 +88,9 @@ def course_of(ticks: Ticks, disturbance: Array, design: Design) -> Course:
     following[~ticks.paired] = np.nan
     rest, constants = plant.rest[:n], design.model.constants[:, :n]
     rest = rest + np.linalg.pinv(constants) @ constants @ (problem.simulation.x0 - rest)
-    return Course(slot, readings, forcing, fresh, rest, following)
+    starts = np.tile(np.pad(rest, (0, len(problem.bias))), (int(fresh.sum()), 1))
+    starts[0] = starts[0] if start is None else start
+    return Course(slot, readings, forcing, fresh, starts, following)
 
 
 def replay(course: Course, design: Design, kalman: Filter, doubt: Array | None = None) -> Replay:
@@ -107,7 +110,7 @@ def replay(course: Course, design: Design, kalman: Filter, doubt: Array | None =
     # Where the readings fix the whole state, nothing before them matters.
     if kept[np.flatnonzero(np.bincount(held[course.slot]))].any():
         before = np.roll(forcing, 1, axis=0)
-        before[course.fresh] = np.pad(course.rest, (0, len(F) - n))
+        before[course.fresh] = course.starts
         drive += through_each(kept, held, before)
         steps = np.concatenate([kept @ F, np.zeros((1, *F.shape))])
         drive = _recurrence(steps, np.where(course.fresh, len(kept), held), drive)
@@ -161,8 +164,8 @@ class _Beliefs:
             if not last.P.max() < 1e60:
                 return self._start(code)
             belief = self._kalman.advance(last, self._patterns[code])
-            rough = not belief.calm and len(self.beliefs) > _MANY
-            known = self._place(belief, code, _ALIKE if rough else _SAME)
+            rough = _CLOSE if belief.calm else _ALIKE
+            known = self._place(belief, code, rough if len(self.beliefs) > _MANY else _SAME)
             self._successors[place][code] = known
         return known
 

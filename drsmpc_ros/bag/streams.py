@@ -43,8 +43,8 @@ class Streams:
     """``states`` holds the sensors' readings. ``references`` and ``truths`` add outputs to states.
 
     A status is (strategy, status, saturated, solve time, reference, target state and input), and
-    an estimate (output reference, disturbance). A forecast is the place of its first row in
-    ``forecast_rows``, and the number of its rows.
+    an estimate (x, bias, output reference, disturbance). A forecast is the place of its first row
+    in ``forecast_rows``, and the number of its rows.
     """
 
     states: Stream
@@ -138,6 +138,13 @@ class _JointCollector(_Collector):
         return replace(parts, values=values)[complete]
 
 
+def is_measured(problem: Problem) -> bool:
+    """Whether each reading is the whole state, exactly."""
+    sensors = problem.sensors
+    exact = not (sensors.variance.any() or sensors.optional.any())
+    return exact and sensors.names == problem.states
+
+
 def _mark(frame_id: bytes) -> int:
     words = frame_id.decode(errors="replace").split()
     return next((mark for mark, word in enumerate(_MARKS, start=1) if word in words), 0)
@@ -155,6 +162,14 @@ def _setpoint_rows(problem: Problem, vectors: Any) -> Array:
     places = problem.read_reference(np.arange(float(len(vectors))))
     table = np.vstack([vectors, np.full(len(vectors[0]), np.nan)])
     return table[np.nan_to_num(places, nan=-1).astype(int)]
+
+
+def _estimate_rows(problem: Problem, fields: Any) -> list[Array]:
+    """The problem that judges may have gained or lost a bias since the recording."""
+    bias = fields.bias
+    if len(bias) != len(problem.bias):
+        bias = np.zeros((len(problem.bias), len(fields.x[0])))
+    return [*fields.x, *bias, *fields.output_reference, *fields.disturbance]
 
 
 def _truth_rows(problem: Problem, vectors: Any) -> Array:
@@ -182,7 +197,7 @@ class _Forecasts:
 
 def read_streams(bag: Bag, topics: LoopTopics, problem: Problem) -> Streams:
     n, m, sensors = problem.n, problem.m, problem.sensors
-    p, d = len(problem.outputs), len(problem.disturbances)
+    b, p, d = len(problem.bias), len(problem.outputs), len(problem.disturbances)
     forecasts = _Forecasts(d)
 
     def vectors(kind: str, width: int) -> _Collector:
@@ -196,8 +211,8 @@ def read_streams(bag: Bag, topics: LoopTopics, problem: Problem) -> Streams:
         (topics.status, _Collector(4 + 2 * n + m, _status_rows)),
         (topics.reference, _Collector(n + p, lambda fields: _setpoint_rows(problem, fields.x))),
         (
-            topics.estimate if p + d else None,
-            _Collector(p + d, lambda fields: [*fields.output_reference, *fields.disturbance]),
+            topics.estimate if p + d + b or not is_measured(problem) else None,
+            _Collector(n + b + p + d, lambda fields: _estimate_rows(problem, fields)),
         ),
         (topics.truth, _Collector(n + p, lambda fields: _truth_rows(problem, fields.x))),
         (topics.disturbance if d else None, _Collector(2, forecasts.read)),

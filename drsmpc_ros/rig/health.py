@@ -149,9 +149,7 @@ class Health:
         ratios = np.full(len(self._violations), np.nan)
         if (remembered := self._evidence) is not None:
             ratios, certain = self._scales.excess(evidence := remembered[-RECENT:])
-            # An excess that has passed must not be warned of for as long as it is remembered.
-            lasting = by_stretch(remembered, RECENT) > HARMLESS
-            if not certain.any() and (np.isnan(ratios).all() or 2 * lasting.sum() > len(lasting)):
+            if not certain.any() and (np.isnan(ratios).all() or _lasts(remembered)):
                 longer = self._scales.excess(remembered)
                 if longer.certain.any() or np.isnan(ratios).all():
                     evidence, (ratios, certain) = remembered, longer
@@ -160,3 +158,9 @@ class Health:
                 report.warnings["noise"] = complaint(self._problem, ratios, found)
         for constraint, ratio in zip(self._problem.constraints, ratios, strict=False):
             report.values[f"noise ratio: {constraint.name}"] = f"{ratio:.2f}"
+
+
+def _lasts(evidence: Evidence) -> bool:
+    """An excess that has passed must not be warned of for as long as it is remembered."""
+    sizes = by_stretch(evidence, RECENT)
+    return bool(len(sizes) > 1 and np.median(sizes) > HARMLESS and sizes[0] > sizes.mean() / 4)

@@ -21,7 +21,8 @@ from drsmpc_ros.analysis.render.style import (
     sheet,
     short,
 )
-from drsmpc_ros.bag.recording import ESTIMATE, TRUE_STATE, Recording, is_measured, rounding
+from drsmpc_ros.bag.recording import ESTIMATE, TRUE_STATE, Recording, rounding
+from drsmpc_ros.bag.streams import is_measured
 from drsmpc_ros.control.step import APPROACH, RECOVERY, SHIFTED, STATUSES
 from drsmpc_ros.numerics.arrays import Array
 
