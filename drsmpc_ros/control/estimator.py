@@ -7,7 +7,7 @@ import numpy as np
 
 from drsmpc_ros.control.readings import LARGEST, Readings
 from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.observer import Belief
+from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.design.situation import Layout
 from drsmpc_ros.numerics.arrays import Array
 

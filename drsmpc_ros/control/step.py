@@ -6,8 +6,8 @@ import numpy as np
 
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.condensing import Prediction, Trajectory
+from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.design.limits import Limits
-from drsmpc_ros.design.observer import Belief
 from drsmpc_ros.numerics.arrays import Array
 
 OPTIMAL, SHIFTED, RECOVERY, APPROACH = STATUSES = ("optimal", "shifted", "recovery", "approach")

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from drsmpc_ros.design.augmentation import Model
 from drsmpc_ros.design.equilibria import Equilibria
 from drsmpc_ros.design.feedback import close_loop, lqr
-from drsmpc_ros.design.observer import Belief
+from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.design.tightening import Tightening
 from drsmpc_ros.design.tube import Tube, build_tube
 from drsmpc_ros.numerics.arrays import Array

@@ -12,7 +12,7 @@ import numpy as np
 
 from drsmpc_ros.design.augmentation import Model
 from drsmpc_ros.design.feedback import Feedback
-from drsmpc_ros.design.observer import Belief
+from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.design.rows import Rows
 from drsmpc_ros.design.tightening import Tightening
 from drsmpc_ros.numerics.arrays import Array

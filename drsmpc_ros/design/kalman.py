@@ -1,0 +1,106 @@
+"""A Kalman filter over the plant's state and its bias.
+
+Its gains need only second moments. Under any noise law its innovations are white, and the error
+of its estimate is uncorrelated with them. So the estimate is a fully measured plant of its own,
+kicked by the innovations. With the whole state measured exactly, the kicks are the plant's noise.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import quadratic, semidefinite_inverse
+
+# At the start, a reading is put down to a steady state this much sooner than to anything else.
+AT_REST = 1e3
+
+
+class Belief(NamedTuple):
+    """The filter at one tick.
+
+    ``L`` turns the innovations, of covariance ``S``, into the change of ``(x, bias)``, and ``P``
+    is the covariance of the error after that. An absent sensor has zeros in ``L`` and ``S``.
+    ``kick`` is the covariance of what drives the tube, and ``blur`` the variance that the error
+    adds to each row. ``waited`` counts the ticks since each sensor's last reading, and ``calm``
+    those since the start or the last surprise.
+    """
+
+    L: Array
+    S: Array
+    P: Array
+    kick: Array
+    blur: Array
+    waited: np.ndarray
+    calm: int
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """``z⁺ = F z + w`` and ``y = H z + v``, with ``z = (x, bias)`` and covariances ``W``, ``V``.
+
+    ``to_tube`` maps a change of ``z`` to one of the model's state, seen from the steady state of
+    the loads. ``rows`` are the model's, on ``z``. ``prior`` and ``scale`` shape the start.
+    """
+
+    F: Array
+    H: Array
+    W: Array
+    V: Array
+    every: np.ndarray
+    to_tube: Array
+    rows: Array
+    bias_variance: Array
+    prior: Array
+    scale: Array
+
+    def due(self, belief: Belief) -> np.ndarray:
+        """The sensors that should report at the next tick."""
+        return belief.waited + 1 >= self.every
+
+    def start(self, present: np.ndarray) -> Belief:
+        """The plant is taken to rest at the first readings, and the bias to be at its prior."""
+        n, H = len(self.prior), self.H[:, : len(self.prior)]
+
+        def fit(used: np.ndarray) -> Array:
+            J = np.zeros(self.H.T.shape)
+            J[:n, used] = (
+                self.prior @ H[used].T @ semidefinite_inverse(H[used] @ self.prior @ H[used].T)
+            )
+            return self._exact(J, used)
+
+        L = fit(present)
+        unknown = fit(np.ones_like(present)) * (~present * np.sqrt(quadratic(H, self.prior)))
+        P = (L * self.V) @ L.T + unknown @ unknown.T / AT_REST
+        P[n:, n:] += np.diag(self.bias_variance)
+        return self._belief(L, np.zeros((len(H), len(H))), P, np.where(present, 0, self.every), 0)
+
+    def advance(self, belief: Belief, present: np.ndarray) -> Belief:
+        """One tick on, with the readings of these sensors."""
+        waited = np.where(present, 0, np.minimum(belief.waited + 1, self.every))
+        calm = belief.calm + 1 if (present == self.due(belief)).all() else 0
+        return self.measure(self.F @ belief.P @ self.F.T + self.W, present, waited, calm)
+
+    def measure(self, P: Array, present: np.ndarray, waited: np.ndarray, calm: int) -> Belief:
+        """From the covariance ``P`` that was predicted for the tick."""
+        H, V = self.H * present[:, None], self.V * present
+        S = H @ P @ H.T + np.diag(V)
+        L = self._exact(P @ H.T @ semidefinite_inverse(S), present)
+        rest = np.eye(len(P)) - L @ H
+        return self._belief(L, S, rest @ P @ rest.T + (L * V) @ L.T, waited, calm)
+
+    def _exact(self, L: Array, present: np.ndarray) -> Array:
+        """An exact sensor is believed even where the model leaves no room for what it says."""
+        if not (exact := present & (self.V == 0)).any():
+            return L
+        H, wanted = self.H[exact], np.eye(len(exact))[exact]
+        if (np.count_nonzero(H, axis=1) == 1).all() and (H.sum(axis=1) == 1).all():
+            L[H.argmax(axis=1)] = wanted
+            return L
+        spread = self.scale[:, None] ** 2 * H.T
+        return L + spread @ semidefinite_inverse(H @ spread) @ (wanted - H @ L)
+
+    def _belief(self, L: Array, S: Array, P: Array, waited: np.ndarray, calm: int) -> Belief:
+        kick = self.to_tube @ L
+        return Belief(L, S, (P + P.T) / 2, kick @ S @ kick.T, quadratic(self.rows, P), waited, calm)
