@@ -12,7 +12,7 @@ from drsmpc_ros.cli import main
 from drsmpc_ros.design.family import make_design
 from drsmpc_ros.sim.montecarlo import monte_carlo
 
-from support import plant, saved, scalar, sensed_cart
+from support import keeps_its_risks, plant, saved, scalar, sensed_cart
 
 BAND = [{"state": "x1", "min": -3, "max": 3, "risk": 0.1}]
 
@@ -23,7 +23,7 @@ def warned(problem):
 
 def with_gain_times(problem, factor, runs=1):
     """Runs on a plant whose inputs are this much stronger, and whose bias acts as before."""
-    changes = {"B": factor * np.array(problem.stated["B"])}
+    changes = {"B": factor * np.array(problem.stated["B"], dtype=float)}
     if problem.stated["noise_bias"]:
         changes["noise_bias"] = problem.stated["noise_bias"] | {"E": problem.stated["B"]}
     return monte_carlo(problem, runs, workers=1, plant=problem.replace(**changes))
@@ -94,13 +94,22 @@ def test_gaussian_noise_uses_up_the_risk_at_the_gain_stated_for_it():
         R=10,
         simulation={"steps": 6000},
     )
-    found = check(problem)["input_gain"]
+    found = check(problem)["input_gain"]["settled"]
     guaranteed, gaussian = (found[key]["factors"][1] for key in ("guaranteed", "gaussian"))
     assert 1 <= guaranteed < gaussian and found["gaussian"]["limited_by"][1] == "x1"
     assert with_gain_times(problem, guaranteed).tally.violations.mean() < 0.02
     assert with_gain_times(problem, gaussian).tally.violations.mean() == pytest.approx(
         0.1, abs=0.03
     )
+
+
+def test_a_move_along_a_bound_stands_far_less_error_in_the_gain_than_rest():
+    problem = plant("cart", steps=40, noise="gaussian")
+    found = check(problem)["input_gain"]
+    most = found["from_x0"]["gaussian"]["factors"][1]
+    assert 1 < most < 1.3 and found["settled"]["gaussian"]["factors"][1] > 4
+    within, beyond = (with_gain_times(problem, 1 + (most - 1) * k, 60) for k in (0.5, 2))
+    assert keeps_its_risks(within) and not keeps_its_risks(beyond)
 
 
 def test_the_largest_noise_scales_sensors_and_bias_too():

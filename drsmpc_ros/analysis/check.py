@@ -7,11 +7,11 @@ import numpy as np
 
 from drsmpc_ros.analysis import actuation
 from drsmpc_ros.analysis.feasibility import horizon_for_x0, largest_noise_factor
-from drsmpc_ros.analysis.gain_error import WrongGain, limit
-from drsmpc_ros.analysis.start import Start, first_readings, is_exact
+from drsmpc_ros.analysis.gain_error import Way, WrongGain, limit
+from drsmpc_ros.analysis.start import Start, first_readings, is_exact, quiet_way
 from drsmpc_ros.analysis.statistics import Summary, describe, finite
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.step import APPROACH
+from drsmpc_ros.control.step import APPROACH, OPTIMAL
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.family import Family
 from drsmpc_ros.design.gain import shown_gain
@@ -19,6 +19,9 @@ from drsmpc_ros.design.tightening import TIGHTENINGS, Tightening
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.threads import one_thread
 from drsmpc_ros.problem.problem import Problem
+
+# How many steps of the way from x0 are looked at, by the status at the start. An approach is slow.
+_WAY_STEPS = {OPTIMAL: 400, APPROACH: 60}
 
 
 def check(problem: Problem) -> Summary:
@@ -30,6 +33,7 @@ def _check(problem: Problem, family: Family) -> Summary:
     design, given = family.first, family.first.given
     aim, start = family.aim(design, problem.setpoint), Start(design)
     target, peak_std = aim.target(given), start.peak_std()
+    steady = aim.point @ np.append(aim.assess(given)[0], given)
     # Under delay K acts on the predicted state, and the remembered commands add poles at 0.
     poles = np.array(sorted(np.linalg.eigvals(design.feedback.A_K), key=abs))
     poles = poles[len(design.feedback.K) * problem.input_delay :]
@@ -75,7 +79,7 @@ def _check(problem: Problem, family: Family) -> Summary:
             "reached": target.reached,
         },
         "largest_noise": _largest_noise(problem, largest_noise_factor(family)),
-        "input_gain": _input_gain(design, aim.point @ np.append(aim.assess(given)[0], given)),
+        "input_gain": _input_gain(design, steady, _way(problem, start, x0["status"])),
         "warnings": list(filter(None, warnings)),
     }
 
@@ -124,27 +128,41 @@ def _largest_noise(problem: Problem, factor: float) -> Summary:
     }
 
 
-def _input_gain(design: Design, point: Array) -> Summary:
+def _way(problem: Problem, start: Start, status: str) -> Way | None:
+    """With `indirect` the plan goes on from the first tick, as the linear loop has it."""
+    if status not in _WAY_STEPS or not problem.constraints:
+        return None
+    steps = min(problem.simulation.steps, _WAY_STEPS[status])
+    problem = problem.with_options("simulation", steps=steps, drop_rate=0)
+    points = quiet_way(Controller(problem, initialization="indirect", solver="daqp"))
+    return Way(points, start.std_by_tick(steps))
+
+
+def _input_gain(design: Design, point: Array, way: Way | None) -> Summary:
     """The least and the largest factor for each outcome. None is no limit within the search."""
     loop, constraints = WrongGain(design, point), design.problem.constraints
 
-    def risks(rule: Tightening) -> Summary:
-        ends = [limit(lambda f: not loop.broken(f, rule).any(), way) for way in (-1, 1)]
+    def risks(rule: Tightening, way: Way | None) -> Summary | None:
+        if not constraints or loop.broken(1.0, rule, way).any():
+            return None
+        ends = [limit(lambda f: not loop.broken(f, rule, way).any(), side) for side in (-1, 1)]
         return {
             "factors": [end and end[0] for end in ends],
             "limited_by": [
-                constraints[loop.broken(end[1], rule).argmax()].name
+                constraints[loop.broken(end[1], rule, way).argmax()].name
                 if end and loop.is_stable(end[1])
                 else None
                 for end in ends
             ],
         }
 
-    ends = [limit(loop.is_stable, way) for way in (-1, 1)]
+    rules = {"guaranteed": design.tube.rule, "gaussian": TIGHTENINGS["gaussian"]}
+    ends = [limit(loop.is_stable, side) for side in (-1, 1)]
     return {
         "stable": {"factors": [end and end[0] for end in ends]},
-        "guaranteed": risks(design.tube.rule) if constraints else None,
-        "gaussian": risks(TIGHTENINGS["gaussian"]) if constraints else None,
+        "settled": {name: risks(rule, None) for name, rule in rules.items()},
+        "from_x0": {name: way and risks(rule, way) for name, rule in rules.items()},
+        "steps_from_x0": len(way.points) if way else 0,
     }
 
 

@@ -1,12 +1,13 @@
-"""The settled loop around a plant whose inputs are stronger or weaker than the model says.
+"""The loop around a plant whose inputs are stronger or weaker than the model says.
 
 Plant, filter and gain make one linear system. Its state is the estimate's distance from the
-target, and the error of the estimate of ``(x, bias)``. A factor on the input gain couples the two.
+plan, and the error of the estimate of ``(x, bias)``. A factor on the input gain couples the two,
+and lets the plan's inputs drive them. The plan is taken as given, and the filter as settled.
 """
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from drsmpc_ros.design.equilibria import load_response
 from drsmpc_ros.design.tightening import Tightening
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import balance, lyapunov, quadratic
+from drsmpc_ros.numerics.linalg import balance, lyapunov, positive, quadratic
 from drsmpc_ros.numerics.modes import radius
 
 # The factors that are tried, and their inverses. Between two of them a limit is found by bisection.
@@ -29,9 +30,16 @@ _LEAK = 1 - 1e-9
 
 
 class Moments(NamedTuple):
-    """By tick of the sensors' cycle and by constraint, less the loads that the plan knows."""
+    """By tick and constraint, less the loads that the plan knows."""
 
     mean: Array
+    std: Array
+
+
+class Way(NamedTuple):
+    """A plan's ``points`` by tick, and each row's ``std`` around them if the model is right."""
+
+    points: Array
     std: Array
 
 
@@ -40,32 +48,52 @@ class WrongGain:
 
     def __init__(self, design: Design, point: Array) -> None:
         self._design, self._point = design, point
+        self._stated = slice(design.tube.rows.stated)
         self._shift = load_response(design.model, design.feedback, design.equilibria)
-        self.moments = cache(self._moments)
+        self.moments, self._loop = cache(self._moments), lru_cache(1)(self._linear_loop)
 
     def is_stable(self, factor: float) -> bool:
         return self.moments(factor) is not None
 
-    def broken(self, factor: float, rule: Tightening) -> np.ndarray:
-        """For each constraint, whether this rule no longer bounds its risk."""
+    def broken(self, factor: float, rule: Tightening, way: Way | None = None) -> np.ndarray:
+        """For each constraint, whether this rule no longer bounds its risk, or not on the way."""
         tube = self._design.tube
-        rows, stated = tube.rows, slice(tube.rows.stated)
+        rows, stated = tube.rows, self._stated
         if (found := self.moments(factor)) is None:
             return np.ones(rows.stated, dtype=bool)
+        if way is not None:
+            growth = found.std.max(axis=0) / positive(tube.std[stated])
+            found = Moments(
+                np.vstack([found.mean, self._means(factor, way.points)]),
+                np.vstack([found.std, growth * way.std[:, stated]]),
+            )
         width, risk = rows.half_width[stated], rows.risk[stated]
         room = np.minimum(found.mean - rows.lower[stated], rows.upper[stated] - found.mean)
         short = room < rule.back_off(found.std, width, risk) - TOLERANCE * tube.unit[stated]
         return np.any(short | (found.std > width * rule.largest_ratio(risk)), axis=0)
 
+    def _means(self, factor: float, points: Array) -> Array:
+        """Of the rows at each tick of a plan that starts with no error."""
+        (steps, rows), rest = self._loop(factor - 1), self._design.model.rest
+        size = len(steps[0])
+        first = size + len(self._design.problem.bias)
+        table = np.zeros((len(points), rows.shape[1]))
+        table[:, first : first + len(rest)] = points - rest
+        for k in range(1, len(table)):
+            table[k, :size] = steps[(k - 1) % len(steps)] @ table[k - 1]
+        return table @ rows.T + self._design.model.rows.matrix[self._stated] @ rest
+
     def _moments(self, factor: float) -> Moments | None:
-        """None if the loop is unstable."""
-        steps, rows = self._linear_loop(factor - 1)
+        """Once settled, by tick of the sensors' cycle. None if the loop is unstable."""
+        (steps, rows), model = self._loop(factor - 1), self._design.model
+        moved, at_rest = self._point - model.rest, model.rows.matrix[self._stated] @ model.rest
         kalman, size = self._design.observer.filter, len(steps[0])
         count = len(self._design.problem.bias)
-        given, noise = slice(size, size + count + 1), slice(size + count + 1, None)
+        last = size + count + len(moved)
+        given, noise = slice(size, last), slice(last, None)
 
         loop: Array = np.eye(size)
-        rest: Array = np.zeros((size, count + 1))
+        rest: Array = np.zeros((size, last - size))
         for step in steps:
             loop, rest = step[:, :size] @ loop, step[:, :size] @ rest + step[:, given]
         if not np.isfinite(loop).all() or radius(loop := _LEAK * loop) >= 1:
@@ -81,7 +109,7 @@ class WrongGain:
             rest = step[:, :size] @ rest + step[:, given]
             entry = step[:, noise].copy()
             entry[:, walk : walk + count] -= rest[:, :count]
-            means.append(rows[:, :size] @ rest[:, -1] + rows[:, size + count])
+            means.append(at_rest + (rows[:, :size] @ rest + rows[:, given])[:, count:] @ moved)
             kicks.append(entry @ sizes @ entry.T)
             covariance = step[:, :size] @ covariance @ step[:, :size].T + kicks[-1]
         covariance, variances = lyapunov(loop, covariance), []
@@ -91,16 +119,18 @@ class WrongGain:
         return Moments(np.array(means), np.sqrt(variances))
 
     def _linear_loop(self, excess: float) -> tuple[list[Array], Array]:
-        """The next state by tick of the cycle, and the rows: maps of (state, bias, 1, w, v)."""
+        """The next state by tick of the cycle, and the rows, as maps of (state, bias, plan, w, v).
+
+        The plan's point and the rows count from the operating point.
+        """
         design, kalman = self._design, self._design.observer.filter
         problem, plant, loads = design.problem, design.plant, design.observer.loads
         n, count, hidden = plant.n, len(problem.bias), len(kalman.F)
-        ends = np.cumsum([plant.size, hidden, count, 1, hidden, len(kalman.H)])
-        away, error, bias, one, w, v = np.split(np.eye(ends[-1]), ends[:-1])
+        ends = np.cumsum([plant.size, hidden, count, len(plant.rest), hidden, len(kalman.H)])
+        away, error, bias, plan, w, v = np.split(np.eye(ends[-1]), ends[:-1])
 
-        planned = self._point[:, None] * one + np.vstack([away, design.feedback.K @ away])
-        point = planned + self._shift @ (loads[:, n:] @ bias - loads @ error)
-        commands = (point - plant.rest[:, None] * one)[n:]
+        planned = plan + np.vstack([away, design.feedback.K @ away])
+        commands = (planned + self._shift @ (loads[:, n:] @ bias - loads @ error))[n:]
         unforeseen = excess * np.hstack([plant.A, plant.B])[:, n:] @ commands
         predicted = kalman.F @ error + np.pad(unforeseen[:n], ((0, count), (0, 0))) + w
         innovation = kalman.H @ predicted + plant.sensing[:, n:-1] @ unforeseen[n:] + v

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from drsmpc_ros.control.controller import Controller
 from drsmpc_ros.control.estimator import Estimator
 from drsmpc_ros.control.planners import planner_maker
 from drsmpc_ros.control.spread import Spread
@@ -17,6 +18,8 @@ from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import quadratic
 from drsmpc_ros.numerics.modes import radius
 from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.sim.run import simulate
+from drsmpc_ros.sim.world import Stage
 
 # A plan with more inputs than this is slow to solve. In its place one of about so many is tried,
 # which holds each input for several ticks.
@@ -28,6 +31,19 @@ def first_readings(design: Design) -> Array:
     plant = design.plant
     past = plant.rest[plant.n : plant.size]
     return plant.sensing @ np.concatenate([design.problem.simulation.x0, past, [1]])
+
+
+def quiet_way(controller: Controller) -> Array:
+    """The model's points by tick in the problem's simulation, if no noise and no bias come."""
+    problem, actuators = controller.problem, controller.design.actuators
+    sensors = problem.stated["sensors"] and {
+        name: {"std": 0, "every": int(every)}
+        for name, every in zip(problem.sensors.names, problem.sensors.every, strict=True)
+    }
+    quiet = problem.replace(noise_std=0, sensors=sensors).with_options("simulation", bias=0)
+    run = simulate(controller, 0, stage=Stage(problem, quiet))
+    commands = np.hstack([run.past, run.u]).reshape(len(run.u), -1, problem.m)
+    return np.hstack([run.x, actuators.merge(commands).reshape(len(run.u), -1)])
 
 
 class Start:
@@ -47,16 +63,20 @@ class Start:
         spread = Spread(self._design, horizon, estimator.settled, estimator.expected)
         return spread.fresh(estimator.phase)
 
+    def std_by_tick(self, ticks: int) -> Array:
+        """Of each row around a plan that goes on from the first tick."""
+        feedback, phase = self._design.feedback, self._estimator.phase
+        covariance, variances = 0 * feedback.A_K, [phase.belief.blur]
+        for _ in range(1, ticks):
+            phase = self._estimator.expected(phase)
+            covariance = feedback.A_K @ covariance @ feedback.A_K.T + phase.belief.kick
+            variances.append(quadratic(feedback.rows, covariance) + phase.belief.blur)
+        return np.sqrt(variances)
+
     def peak_std(self) -> Array:
-        """Of each row around the first plan, at its worst tick while the filter settles."""
-        design, estimator = self._design, self._estimator
-        A_K, phase = design.feedback.A_K, estimator.phase
-        covariance, peak = 0 * A_K, np.maximum(phase.belief.blur, design.tube.std**2)
-        for _ in range(len(estimator.starting()) + design.problem.horizon):
-            phase = estimator.expected(phase)
-            covariance = A_K @ covariance @ A_K.T + phase.belief.kick
-            peak = np.maximum(peak, quadratic(design.feedback.rows, covariance) + phase.belief.blur)
-        return np.sqrt(peak)
+        """The largest of these while the filter settles, or after."""
+        ticks = len(self._estimator.starting()) + self._design.problem.horizon
+        return np.maximum(self.std_by_tick(ticks).max(axis=0), self._design.tube.std)
 
     def misjudged(self) -> dict[str, float]:
         """The first estimate of each signal of which it is further off than the filter allows."""

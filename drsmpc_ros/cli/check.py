@@ -12,11 +12,7 @@ from drsmpc_ros.cli.arguments import problem_of
 
 _ORIGINS = {"stated": "as stated", "lqr": "LQR", "fitted": "fitted, to leave room in the bounds"}
 _STARTS = {"approach": "not feasible: starts in approach", "recovery": "not feasible: recovery"}
-_OUTCOMES = {
-    "guaranteed": "risks guaranteed",
-    "gaussian": "risks kept if the noise is Gaussian",
-    "stable": "stable",
-}
+_OUTCOMES = {"guaranteed": "risks guaranteed", "gaussian": "risks kept if the noise is Gaussian"}
 
 
 def run(arguments: Namespace) -> Summary:
@@ -31,16 +27,7 @@ def show(summary: Summary) -> None:
         header += ["margin: noise + estimation error", "std at start-up"] * estimated
         terminal.table([header, *(_constraint_row(c)[: len(header)] for c in bands)])
     terminal.table(list(_facts(summary)))
-    terminal.table(
-        [
-            ["once settled at the target", "the true input gain may be, times the model's"],
-            *(
-                [label, _factors(found)]
-                for key, label in _OUTCOMES.items()
-                if (found := summary["input_gain"][key])
-            ),
-        ]
-    )
+    terminal.table(list(_input_gain(summary)))
     terminal.notes("Warning", summary["warnings"])
 
 
@@ -117,7 +104,21 @@ def _largest_noise(noise: Summary) -> str:
     return f"{text} of {', '.join(noise['scales'])}{', all at once' * (len(noise['scales']) > 1)}"
 
 
-def _factors(found: Summary) -> str:
+def _input_gain(summary: Summary) -> Iterator[list[str]]:
+    found = summary["input_gain"]
+    columns = {"settled": "settled at the target"}
+    if steps := found["steps_from_x0"]:
+        columns["from_x0"] = f"and over {steps} steps from x0"
+    yield ["true input gain over the model's", *columns.values()]
+    if summary["constraints"]:
+        for key, label in _OUTCOMES.items():
+            yield [label, *(_factors(found[column][key]) for column in columns)]
+    yield ["stable", *[_factors(found["stable"])] * len(columns)]
+
+
+def _factors(found: Summary | None) -> str:
+    if found is None:
+        return "not shown even at 1"
     low, high = (
         beyond if factor is None else f"{factor:.3g}" + (f" ({name})" if name else "")
         for factor, name, beyond in zip(
@@ -127,4 +128,4 @@ def _factors(found: Summary) -> str:
             strict=True,
         )
     )
-    return f"from {low} to {high}"
+    return f"{low} to {high}"
