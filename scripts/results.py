@@ -1,12 +1,13 @@
-"""Measure the tables and figures of docs/results.md anew, and write them into it."""
+"""Measure the tables and figures of docs/results.md and docs/examples.md: those named, or all."""
 
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from drsmpc_ros import EmptySetError, Problem, load_problem
+from drsmpc_ros import Controller, EmptySetError, Problem, load_problem
 from drsmpc_ros.analysis.compare import compare
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
 from drsmpc_ros.analysis.render import study_plots
@@ -14,7 +15,7 @@ from drsmpc_ros.analysis.statistics import summarize_study
 from drsmpc_ros.design.assembly import assemble
 from drsmpc_ros.design.family import make_design
 from drsmpc_ros.problem.settings import NOISE_LAWS
-from drsmpc_ros.sim.montecarlo import monte_carlo
+from drsmpc_ros.sim.montecarlo import Study, monte_carlo
 
 DOCS = Path(__file__).parents[1] / "docs"
 RUNS = 1000
@@ -31,6 +32,31 @@ def worst_steps(problem: Problem) -> list[object]:
     """By constraint, the violating runs at the worst step; then the runs with recovery."""
     tally = monte_carlo(problem, RUNS).tally
     return [*tally.violations.max(axis=0), tally.runs_with_recovery]
+
+
+def at_its_limit() -> Rows:
+    """It also draws the picture of its table."""
+    risk, settled = 0.005, 50
+    problem = BUCK.replace(
+        constraints=[{"state": "voltage", "max": 3, "risk": risk}],
+        reference={"voltage": 3},
+        simulation={"steps": 250},
+    )
+    designs = {
+        method: using(problem, tightening=method, initialization="indirect")
+        for method in ("gaussian", "exact")
+    }
+    rates: dict[str, dict[str, float]] = {method: {} for method in designs}
+    for method, design in designs.items():
+        for law in NOISE_LAWS:
+            tally = monte_carlo(design.with_options("simulation", noise=law), RUNS // 2).tally
+            rates[method][law] = tally.violations[settled:].mean() / tally.runs
+    title = "The buck-boost, held as near its voltage limit as a risk of 0.5 % allows"
+    (DOCS / "violations.png").write_bytes(study_plots.rates_by_law(title, rates, risk))
+    yield "`tightening`", "Voltage aimed for", *(f"`{law}`" for law in NOISE_LAWS)
+    for method, design in designs.items():
+        aim = Controller(design).target.state[1]
+        yield f"`{method}`", f"{aim:.2f}", *(f"{rate:.2%}" for rate in rates[method].values())
 
 
 def printed() -> Rows:
@@ -50,7 +76,7 @@ def printed() -> Rows:
 
 def areas() -> Rows:
     yield "Noise", "`terminal`", *(f"`{method}`" for method in METHODS), "exact / boole"
-    untightened = BUCK.replace(
+    saturated = BUCK.replace(
         noise_covariance=0.03,
         constraints=BUCK.stated["constraints"][:2],
         saturation={"min": -0.2, "max": 0.2},
@@ -58,7 +84,7 @@ def areas() -> Rows:
     for label, problem, terminals in (
         ("std 0.03", BUCK, ("paper", "invariant", "tracking")),
         ("std 0.0232", BUCK.replace(noise_std=0.0232), ("paper", "tracking")),
-        ("variance 0.03, input not tightened", untightened, ("paper", "tracking")),
+        ("variance 0.03, input as `saturation`", saturated, ("paper", "tracking")),
     ):
         for terminal in terminals:
             found = []
@@ -144,25 +170,88 @@ def costs() -> Rows:
         )
 
 
-def main() -> None:
-    page = DOCS / "results.md"
-    text = page.read_text("utf-8")
-    for measure in (printed, areas, violations, laws, against_a_bound, costs):
-        header, *rows = measure()
-        lines = [
-            f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows)
-        ]
-        print(*lines, sep="")
-        marker = f"<!-- {measure.__name__} -->\n"
-        text = re.sub(rf"{marker}\n?(\|.*\n)*", marker + "\n" + "".join(lines), text)
-    page.write_text(text, "utf-8")
+def worst_rates(study: Study) -> list[str]:
+    return [f"{hits / study.tally.runs:.1%}" for hits in study.tally.violations.max(axis=0)]
 
-    masses = compare(MASSES.with_options("simulation", steps=120), RUNS)
-    (DOCS / "violations.png").write_bytes(study_plots.violations(masses.studies))
+
+def pushed_cart() -> Rows:
+    yield "`noise.bias`", "Push", "position (5 %)", "velocity (10 %)", "Final position", "Recovery"
+    cart, bias = load_problem("cart"), {"std": 1, "drift": 0.1}
+    cart = cart.replace(
+        sensors={"position": 0.002},
+        constraints=cart.stated["constraints"][:2],
+        reference={"position": 1.1},
+    )
+    for stated, push in ((bias, -1), (bias, 0), (bias, 1), (None, 1)):
+        problem = cart.replace(noise_bias=stated).with_options("simulation", bias=push)
+        study = monte_carlo(problem, RUNS // 2)
+        final = np.mean([run.x[-1, 0] for run in study.examples])
+        label = "stated" if stated else "left out"
+        yield (
+            label,
+            f"{push} N",
+            *worst_rates(study),
+            f"{final:.3f}",
+            study.tally.runs_with_recovery,
+        )
+
+
+def drops() -> Rows:
+    yield "Dropped", "States (10 %)", "Inputs (5 %)", "Recovery"
+    problem = load_problem("quadcopter")
+    on_plant = np.array([c.on_plant for c in problem.constraints])
+    for rate in (0, 0.1):
+        study = monte_carlo(problem.with_options("simulation", drop_rate=rate), RUNS // 2)
+        worst = study.tally.violations.max(axis=0) / study.tally.runs
+        cells = (f"{worst[kind].max():.1%}" for kind in (on_plant, ~on_plant))
+        yield f"{rate:.0%}", *cells, study.tally.runs_with_recovery
+
+
+def examples() -> Rows:
+    """It also draws the picture of each."""
+    yield "Example", "Bound", "Risk", "Worst step", "Tracking error (RMS)", "Runs with recovery"
+    for name, shown in (("lane", ("centre", "nose", "steering", "curvature")), ("wood_berry", ())):
+        study = monte_carlo(load_problem(name), RUNS // 5)
+        (DOCS / f"{name}.png").write_bytes(study_plots.fans({"exact": study}, shown))
+        bounds, errors = study.problem.constraints, summarize_study(study)["tracking_error"]
+        yield (
+            f"`{name}`",
+            ", ".join(c.name for c in bounds),
+            ", ".join(f"{c.risk:.0%}" for c in bounds),
+            ", ".join(worst_rates(study)),
+            ", ".join(f"{signal} {error:.2g}" for signal, error in errors.items()),
+            study.tally.runs_with_recovery,
+        )
+
+
+def pictures() -> None:
+    masses = compare(MASSES.with_options("simulation", steps=120), RUNS // 10)
     (DOCS / "trajectories.png").write_bytes(study_plots.fans(masses.studies))
     (DOCS / "feasible_sets.png").write_bytes(
         study_plots.feasible_sets(compare(BUCK.replace(noise_std=0.0232), 1))
     )
+
+
+def write_table(name: str, table: Rows) -> None:
+    """Under its marker, in whichever page has that."""
+    header, *rows = table
+    lines = [f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows)]
+    print(*lines, sep="", flush=True)
+    marker = f"<!-- {name} -->\n"
+    for page in (DOCS / "results.md", DOCS / "examples.md"):
+        text = page.read_text("utf-8")
+        text = re.sub(rf"{marker}\n?(\|.*\n)*", marker + "\n" + "".join(lines), text)
+        page.write_text(text, "utf-8")
+
+
+def main() -> None:
+    paper = printed, areas, violations, laws, against_a_bound, costs, pictures
+    parts = {part.__name__: part for part in (at_its_limit, pushed_cart, drops, examples, *paper)}
+    if not set(sys.argv[1:]) <= set(parts):
+        sys.exit(f"choose from: {', '.join(parts)}")
+    for name in sys.argv[1:] or parts:
+        if table := parts[name]():
+            write_table(name, table)
 
 
 if __name__ == "__main__":

@@ -59,7 +59,9 @@ def rates_by_law(title: str, rates: Mapping[str, Mapping[str, float]], risk: flo
             places, heights = np.arange(len(by_law)), list(by_law.values())
             shift, label = (i + 0.5) * width - 0.4, f"tightening: {name}"
             bars = axes.bar(places + shift, heights, width, color=METHOD_COLOURS[name], label=label)
-            axes.bar_label(bars, [percent(round(rate, 4)) for rate in heights], padding=2)
+            labels = [percent(round(rate, 4)) for rate in heights]
+            clear = {"facecolor": "white", "linewidth": 0, "pad": 1}
+            axes.bar_label(bars, labels, padding=3, color=METHOD_COLOURS[name], bbox=clear)
             axes.set_xticks(places, list(by_law))
         axes.axhline(risk, label="risk allowed", **BOUND)
         axes.set(xlabel="the noise's law, at equal mean and variance", ylabel="steps in violation")
