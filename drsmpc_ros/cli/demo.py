@@ -86,10 +86,11 @@ def run(arguments: Namespace) -> Summary:
                 for name, parameters in nodes.items()
             }
             _await_simulator(processes, scratch, problem.simulation.steps)
+        diverged = "has diverged" in (scratch / "simulator").read_text(errors="replace")
         recording = read_recording(bag)
     summary = findings(recording)
     summary.update(noise=problem.simulation.noise, seed=arguments.seed)
-    if summary["steps"] + summary["missed_ticks"] < problem.simulation.steps and lockstep:
+    if diverged:
         summary["warnings"].append("The simulator stopped early, because the plant had diverged.")
     if not arguments.record:
         return summary | {"bag": None, "report": None}
