@@ -101,3 +101,14 @@ def test_recovery_is_warned_of_between_its_ticks_and_an_approach_only_counted():
 
     assert all("recovery" in report.warnings for report in reports(50))
     assert [(r.warnings, r.values["approach"]) for r in reports(8)] == [({}, "1")] * 2
+
+
+@pytest.mark.parametrize("ticks", [5000, 5001])
+def test_kicks_give_the_same_deviation_all_at_once_as_batch_by_batch(ticks):
+    scales, last = Audit(Controller(CART).design).scales, None
+    kicks = np.random.default_rng(0).normal(size=(ticks, 4))
+    whole = scales.deviations(kicks)
+    for first in range(0, ticks, 500):
+        part = scales.deviations(kicks[first : first + 500], last)
+        assert np.allclose(part, whole[first : first + 500])
+        last = part[-1]

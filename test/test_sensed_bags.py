@@ -178,6 +178,21 @@ def test_identify_tells_the_plants_noise_from_the_sensors(tmp_path, stated):
     )
 
 
+def test_with_sensors_a_wrong_gain_is_told_from_noise_once_the_reference_steps(tmp_path):
+    steps = {"time": [0, 8, 8, 16, 16], "position": [1, 1, 0.2, 0.2, 1]}
+    problem = sensed_cart(steps=450, schedule=steps)
+    result = identify(read_recording(recorded(tmp_path, problem, problem.replace(B=[0, 0.25]))[1]))
+    assert result["causes"][0] == "model" and "Even with the suggested" in result["warnings"][-1]
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+def test_identify_finds_nothing_amiss_in_a_sound_run_with_several_sensors(tmp_path, seed):
+    problem = plant("lane", steps=300)
+    run = run_of(problem, seed)
+    result = identify(read_recording(write(tmp_path / "b", entries(run, problem) + estimates(run))))
+    assert (result["warnings"], result["causes"], result["diagnosis"]) == ([], [], None)
+
+
 def test_a_slight_mismatch_is_certain_in_a_long_bag_but_raises_no_alarm(tmp_path):
     problem = scalar(constraints=[{"state": "x1", "max": 9, "risk": 0.1}])
     run, bag = recorded(

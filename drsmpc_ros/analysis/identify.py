@@ -39,6 +39,8 @@ def identify(recording: Recording) -> Summary:
     if not tuned.left and (loaded or not is_measured(tuned.problem)):
         # What the right noise cures was not the model's fault.
         found = [cause for cause in found if cause.kind != diagnosis.MODEL]
+    elif not is_measured(tuned.problem) and tuned.left[0].kind == diagnosis.MODEL:
+        found = [tuned.left[0], *(cause for cause in found if cause.kind != diagnosis.MODEL)]
     too_large = [cause for cause in causes if cause.kind == diagnosis.NOISE]
     return {
         "problem": problem.name,

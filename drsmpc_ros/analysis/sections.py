@@ -71,7 +71,7 @@ def with_moments(problem: Problem, mean: Array, covariance: Array) -> Problem:
     undo = np.linalg.pinv(problem.input_map)
     factor, size = root(covariance) @ undo.T, np.abs(undo) @ np.sqrt(np.diag(covariance))
     # What cancels to rounding on the way back to continuous time was zero there.
-    factor = factor * (np.linalg.norm(factor, axis=0) > 1e-6 * size)
+    factor = factor * (np.linalg.norm(factor, axis=0) > 1e-6 * size) * (size > 0)
     mean = np.where(np.abs(undo @ mean) > 1e-9 * np.abs(undo) @ np.abs(mean), undo @ mean, 0.0)
     return problem.replace(E=None, noise_covariance=factor.T @ factor, noise_mean=mean)
 

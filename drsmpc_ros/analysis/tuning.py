@@ -67,7 +67,9 @@ def tune(recording: Recording, noise: Moments, found: list[Cause]) -> Tuned:
         start = with_moments(problem, mean, noise.covariance)
     if LOAD in kinds:
         start = _with_drift(start, recording)
-    fit = fitted(start)
+    # If the state is measured and nothing wanders, the moments have said all.
+    said = is_measured(start) and not problem.bias and not kinds & {DRIFT, SENSORS}
+    fit = _Fit(start, Factors([], np.zeros(0), np.zeros((0, 0)), 0.0, 0)) if said else fitted(start)
     rivals = [_with_drift(start, recording)] if DRIFT in kinds else []
     if SENSORS in kinds and not problem.sensors.variance.all():
         variances = problem.sensors.variance

@@ -51,6 +51,8 @@ def nearest(known: np.ndarray, wanted: np.ndarray, within: float) -> np.ndarray:
     """For each wanted time, the index of the nearest of the sorted ``known``, or −1 if too far."""
     if not len(known):
         return np.full(len(wanted), -1)
+    if np.array_equal(known, wanted) and np.diff(known).all():
+        return np.arange(len(known))
     right = np.searchsorted(known, wanted).clip(max=len(known) - 1)
     left = (right - 1).clip(min=0)
     index = np.where(np.abs(known[left] - wanted) <= np.abs(known[right] - wanted), left, right)

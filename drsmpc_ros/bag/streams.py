@@ -79,9 +79,9 @@ class _Collector:
         """Only the ``optional`` entries may be NaN."""
         stream = self._ordered()
         good = (np.abs(stream.values) <= MAX_MAGNITUDE) | (np.isnan(stream.values) & optional)
-        good = np.asarray(good.all(axis=1))
         if good.all():
             return stream
+        good = np.asarray(good.all(axis=1))
         self._refuse(int((~good).sum()), "it is not finite, or absurdly large")
         return stream[good]
 
@@ -90,15 +90,15 @@ class _Collector:
         labels[:2] = batch.serial, batch.arrival
         if header := getattr(batch.fields, "header", None):
             labels[2] = header.stamp.sec.astype(np.int64) * 10**9 + header.stamp.nanosec
-            frames, index = np.unique(header.frame_id, return_inverse=True)
-            labels[3] = np.array([_mark(frame) for frame in frames])[index]
+            labels[3] = _coded(header.frame_id, _mark)
         self._labels.append(labels)
         self._values.append(values)
 
     def _ordered(self) -> Stream:
         labels, values = np.hstack(self._labels), np.hstack(self._values)
         self._labels, self._values = [], []
-        return Stream(labels[1], labels[2], labels[3], values.T)[np.lexsort(labels[:2])]
+        stream = Stream(labels[1], labels[2], labels[3], values.T)
+        return stream if (np.diff(labels[1]) > 0).all() else stream[np.lexsort(labels[:2])]
 
     def _refuse(self, count: int, reason: str) -> None:
         self.refused, self.reason = self.refused + count, reason
@@ -145,14 +145,22 @@ def is_measured(problem: Problem) -> bool:
     return exact and sensors.names == problem.states
 
 
+def _coded(texts: np.ndarray, code: Callable[[bytes], int]) -> np.ndarray:
+    """The code of each text. Most are like the first, and need no sorting."""
+    codes, others = np.full(len(texts), code(texts[0])), texts != texts[0]
+    if others.any():
+        distinct, index = np.unique(texts[others], return_inverse=True)
+        codes[others] = np.array([code(text) for text in distinct])[index]
+    return codes
+
+
 def _mark(frame_id: bytes) -> int:
     words = frame_id.decode(errors="replace").split()
     return next((mark for mark, word in enumerate(_MARKS, start=1) if word in words), 0)
 
 
 def _status_rows(fields: Any) -> Array:
-    names, index = np.unique(fields.status, return_inverse=True)
-    status = np.array([STATUSES.index(name.decode()) for name in names])[index]
+    status = _coded(fields.status, lambda name: STATUSES.index(name.decode()))
     head = fields.strategy, status, fields.saturated, fields.solve_time
     return np.vstack([*head, fields.reference, fields.target_state, fields.target_input])
 

@@ -17,8 +17,8 @@ from drsmpc_ros.rig.innovations import HARMLESS, MIN_RESIDUALS, Evidence, Scales
 
 LOAD, DRIFT, SENSORS, MODEL, NOISE = "load", "drift", "sensors", "model", "noise"
 
-# Sound innovations are given each cause with this probability.
-_DOUBT = 1e-4
+# Sound innovations are given each cause with about this probability.
+_DOUBT = 3e-5
 _LAGS, _AVERAGES = 3, (0.8, 0.97)
 # Feedback makes the state a function of past innovations, so either predicts what the other does.
 # The model is suspected from the first share of what their past predicts, and alone from the next,
@@ -88,12 +88,12 @@ def patterns(scales: Scales, evidence: Evidence) -> list[Cause]:
         rival = fit(centred, kicks, varying(own))
         challenger = fit(centred, kicks, varying(np.hstack([own, state])))
 
-    found = [(steady.size, LOAD)]
+    # Sums of innovations seem to predict them more often than chance says, so those only rank.
+    found, size = [(steady.size, LOAD)], in_time.size or with_state.size
     if challenger.gain > _BETTER * max(rival.gain, in_time.gain) + _LEAD:
-        found.append((challenger.size, MODEL))
+        found.append((max(size, with_state.size), MODEL))
     else:
         jitters = np.vdot(centred, _previous_readings(centred)) < 0
-        size = in_time.size or rival.size or with_state.size
         found.append((size, SENSORS if jitters else DRIFT))
         if with_state.gain > _AS_WELL * in_time.gain and not (jitters and noisy):
             found.append((min(with_state.size, size), MODEL))

@@ -126,7 +126,7 @@ class Scales:
 
     def deviations(self, kicks: Array, before: Array | None = None) -> Array:
         start = np.zeros(len(self._A)) if before is None else before
-        return filtered(self._A, np.vstack([start, kicks]))[1:]
+        return _response(self._A, np.vstack([start, kicks]))[1:]
 
     def felt(self, deviations: Array) -> Array:
         return (deviations @ self._rows.T) ** 2
@@ -173,6 +173,16 @@ def through_each(maps: Array, which: np.ndarray, vectors: Array) -> Array:
         part = others[first : first + 4096]
         result[part] = np.einsum("kij,kj->ki", maps[which[part]], vectors[part])
     return result
+
+
+def _response(A: Array, kicks: Array) -> Array:
+    """`filtered`, in linear time: every other tick of a long table follows from a shorter one."""
+    if len(kicks) < 2048:
+        return filtered(A, kicks)
+    states = kicks.copy()
+    states[1::2] = _response(A @ A, kicks[1::2] + kicks[:-1:2] @ A.T)
+    states[2::2] += states[1:-1:2] @ A.T
+    return states
 
 
 def _total(table: Array) -> Array:
