@@ -23,7 +23,7 @@ _LAGS, _AVERAGES = 3, (0.8, 0.97)
 # Feedback makes the state a function of past innovations, so either predicts what the other does.
 # The model is suspected from the first share of what their past predicts, and alone from the next,
 # if its lead is also more than chance.
-_AS_WELL, _BETTER, _LEAD = 0.5, 1.25, 12.0
+_AS_WELL, _BETTER, _LEAD = 0.5, 1.15, 12.0
 # More ticks than this name no other cause.
 _ENOUGH = 20_000
 
@@ -79,9 +79,16 @@ def patterns(scales: Scales, evidence: Evidence) -> list[Cause]:
     commands = [_delayed(evidence.known[:, -problem.m :], lag) for lag in range(1, _LAGS + 1)]
     steady = fit(evidence.standard, evidence.kicks, np.ones((len(used), 1)))
     past, state = np.hstack([*recent, *averages]), np.hstack([evidence.known, *commands])
+    if noisy := problem.sensors.variance.any():
+        # A filter spreads the error of a gain or a delay over the ticks that it takes to learn.
+        echo, lags = (
+            scales.echo(evidence.known[:, -problem.m :]),
+            problem.input_delay + np.arange(3),
+        )
+        state = np.hstack([state, *(_delayed(echo, lag) for lag in lags)])
     in_time, with_state = fit(centred, kicks, varying(past)), fit(centred, kicks, varying(state))
     rival, challenger = in_time, with_state
-    if noisy := problem.sensors.variance.any():
+    if noisy:
         # The estimate is also the best predictor of a filter that is merely mistuned. Only what
         # the innovations themselves have not put into it speaks against the model.
         own = np.hstack([past, _delayed(np.hstack([scales.deviations(kicks), kicks.cumsum(0)]), 1)])

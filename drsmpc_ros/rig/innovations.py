@@ -17,6 +17,7 @@ from drsmpc_ros.design.observer import Belief
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import filtered, lyapunov, positive, quadratic
+from drsmpc_ros.numerics.modes import radius
 
 # Fewer innovations than this say too little about their size.
 MIN_RESIDUALS = 30
@@ -77,6 +78,9 @@ class Scales:
             self._rows, unit = tube.feedback.rows[:count], tube.unit[:count]
         else:
             self._rows, unit = np.eye(self.problem.n, len(self._A)), kalman.scale[: self.problem.n]
+        gain = np.mean([belief.L for belief in design.observer.cycle], axis=0)
+        learning = kalman.F - kalman.F @ gain @ kalman.H
+        self._learning, self._H = learning / max(radius(learning), 1.0), kalman.H
         self._floor = (TOLERANCE * unit) ** 2
         self._sensor_floor = (TOLERANCE * positive(np.abs(kalman.H) @ kalman.scale)) ** 2
         # A kick k adds k'P k to the sum of squares of row g over time, with P as below.
@@ -130,6 +134,12 @@ class Scales:
 
     def felt(self, deviations: Array) -> Array:
         return (deviations @ self._rows.T) ** 2
+
+    def echo(self, commands: Array) -> Array:
+        """About what the innovations would be if these commands acted, and the model knew not."""
+        pushes = (commands - commands[0]) @ self.problem.B.T
+        errors = _response(self._learning, np.pad(pushes, ((0, 0), (0, len(self.problem.bias)))))
+        return errors @ self._H.T
 
     def excess(self, evidence: Evidence) -> Excess:
         """The ratio is that of the innovations' size, or of their effect if that is clearly more.
