@@ -81,10 +81,8 @@ def patterns(scales: Scales, evidence: Evidence) -> list[Cause]:
     past, state = np.hstack([*recent, *averages]), np.hstack([evidence.known, *commands])
     if noisy := problem.sensors.variance.any():
         # A filter spreads the error of a gain or a delay over the ticks that it takes to learn.
-        echo, lags = (
-            scales.echo(evidence.known[:, -problem.m :]),
-            problem.input_delay + np.arange(3),
-        )
+        echo = scales.echo(evidence.known[:, -problem.m :])
+        lags = range(problem.input_delay, problem.input_delay + _LAGS)
         state = np.hstack([state, *(_delayed(echo, lag) for lag in lags)])
     in_time, with_state = fit(centred, kicks, varying(past)), fit(centred, kicks, varying(state))
     rival, challenger = in_time, with_state
