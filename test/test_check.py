@@ -76,6 +76,20 @@ def test_the_linear_loop_has_the_moments_of_a_run_with_a_wrong_gain(factor, bias
     assert x.std() == pytest.approx(std.item(), rel=0.1)
 
 
+def test_a_wrong_gain_also_acts_through_d():
+    problem = scalar(
+        C=1,
+        D=0.5,
+        sensors={"y1": 0.05},
+        reference={"y1": 1},
+        constraints=[{"output": "y1", "max": 3, "risk": 0.1}],
+        simulation={"steps": 3000},
+    )
+    mean, std = settled_loop(problem).moments(2.0)
+    y = monte_carlo(problem, 1, plant=problem.replace(B=2, D=1)).examples[0].y[100:]
+    assert [y.mean(), y.std()] == pytest.approx([mean.item(), std.item()], rel=0.05)
+
+
 @pytest.mark.parametrize("side", [0, 1])
 def test_the_loop_diverges_just_beyond_each_stated_gain_and_not_just_within(side):
     problem = scalar(A=1.1, input_delay=1, sensors={"x1": 0.05}, simulation={"steps": 600})
@@ -168,6 +182,7 @@ def test_a_saturation_without_room_is_reported_with_a_simulated_rate():
     rate = monte_carlo(problem, trial["runs"]).tally.violations.mean() / trial["runs"]
     assert trial["constraints"][0]["rate"] == pytest.approx(rate) and rate > 0
     assert f"x1 was outside in {rate:.1%} of all steps" in result["warnings"][-1]
+    assert result["input_gain"]["settled"]["guaranteed"] is None
     assert warned(problem.replace(saturation={"min": -2, "max": 2})) == ""
 
 

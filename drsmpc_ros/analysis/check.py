@@ -39,10 +39,12 @@ def _check(problem: Problem, family: Family) -> Summary:
     poles = poles[len(design.feedback.K) * problem.input_delay :]
     x0, cramped = _x0(design), actuation.short_of_room(design)
     trial = actuation.trial(problem) if cramped else None
+    misjudged = start.misjudged()
+    way = None if cramped or misjudged else _way(problem, start, x0["status"])
     warnings = [
         target.warning,
         _explain_x0(design, x0),
-        _explain_rest(start.misjudged()),
+        _explain_rest(misjudged),
         *_explain_start_up(design, peak_std),
         trial and _explain_saturation(cramped, trial),
         problem.controller.terminal == "paper"
@@ -79,7 +81,7 @@ def _check(problem: Problem, family: Family) -> Summary:
             "reached": target.reached,
         },
         "largest_noise": _largest_noise(problem, largest_noise_factor(family)),
-        "input_gain": _input_gain(design, steady, _way(problem, start, x0["status"])),
+        "input_gain": _input_gain(design, steady, way, is_cut=bool(cramped)),
         "warnings": list(filter(None, warnings)),
     }
 
@@ -138,12 +140,15 @@ def _way(problem: Problem, start: Start, status: str) -> Way | None:
     return Way(points, start.std_by_tick(steps))
 
 
-def _input_gain(design: Design, point: Array, way: Way | None) -> Summary:
-    """The least and the largest factor for each outcome. None is no limit within the search."""
+def _input_gain(design: Design, point: Array, way: Way | None, *, is_cut: bool) -> Summary:
+    """The least and the largest factor for each outcome. None is no limit within the search.
+
+    The linear loop says nothing of the risks if the feedback ``is_cut`` by a hard limit too often.
+    """
     loop, constraints = WrongGain(design, point), design.problem.constraints
 
     def risks(rule: Tightening, way: Way | None) -> Summary | None:
-        if not constraints or loop.broken(1.0, rule, way).any():
+        if is_cut or not constraints or loop.broken(1.0, rule, way).any():
             return None
         ends = [limit(lambda f: not loop.broken(f, rule, way).any(), side) for side in (-1, 1)]
         return {
@@ -156,7 +161,7 @@ def _input_gain(design: Design, point: Array, way: Way | None) -> Summary:
             ],
         }
 
-    rules = {"guaranteed": design.tube.rule, "gaussian": TIGHTENINGS["gaussian"]}
+    rules = {"guaranteed": TIGHTENINGS["exact"], "gaussian": TIGHTENINGS["gaussian"]}
     ends = [limit(loop.is_stable, side) for side in (-1, 1)]
     return {
         "stable": {"factors": [end and end[0] for end in ends]},

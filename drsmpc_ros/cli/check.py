@@ -118,7 +118,7 @@ def _input_gain(summary: Summary) -> Iterator[list[str]]:
 
 def _factors(found: Summary | None) -> str:
     if found is None:
-        return "not shown even at 1"
+        return "not assured, even at 1"
     low, high = (
         beyond if factor is None else f"{factor:.3g}" + (f" ({name})" if name else "")
         for factor, name, beyond in zip(
