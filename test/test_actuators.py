@@ -198,3 +198,15 @@ def test_an_integrator_without_a_weight_is_left_to_run(sensors):
     assert run.x[100:, 1].mean() == pytest.approx(0.8, abs=0.01) and (run.status == 0).all()
     step = controller.step(run.readings[-1])
     assert step.plan_states[-1, 0] == pytest.approx(run.x[-1, 0] + 0.8 * 0.2 * 20, abs=0.5)
+
+
+def test_a_slow_gas_pedal_does_not_slow_the_brake():
+    limits = CAR.stated["saturation"] | {"change": [0.02, 0.5]}
+    problem = CAR.replace(saturation=limits).with_options("simulation", x0=[19, 0.9], steps=5)
+    assert run_of(problem).u[:2, 1].min() < -0.2
+
+
+def test_a_one_sided_bound_far_from_the_operating_point_costs_no_more_than_a_near_one():
+    bound = {"state": "x1", "max": 302.1, "risk": 0.05}
+    problem = scalar(A=1, noise_std=0.005, constraints=[bound], reference=[302])
+    assert Controller(problem).target.state == pytest.approx([302], abs=1e-6)

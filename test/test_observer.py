@@ -231,3 +231,40 @@ def test_another_plant_is_met_by_name_and_judged_on_its_true_state():
     assert run.x[150:, 0].mean() == pytest.approx(1.1, abs=0.02)
     with pytest.raises(ProblemError, match="no state or output 'position'"):
         Stage(problem, scalar(dt=0.05))
+
+
+@pytest.mark.parametrize("sensors", [{"x1": 0.02}, {"x2": 0.02}])
+def test_a_speed_is_held_from_either_sensor_while_the_position_runs_free(sensors):
+    problem = scalar(A=[[0, 1], [0, -0.4]], B=[0, 0.8], discretization="zoh", horizon=20).replace(
+        Q=[0, 1],
+        E=[0, 1],
+        sensors=sensors,
+        noise_bias={"std": 0.3, "drift": 0.01},
+        reference={"x2": 2},
+        constraints=[{"state": "x2", "max": 2.3, "risk": 0.05}],
+    )
+    run = run_of(problem)
+    assert run.x[100:, 1].mean() == pytest.approx(2, abs=0.03) and np.abs(run.u).max() < 10
+
+
+@pytest.mark.parametrize("load", ["disturbance", "bias"])
+def test_a_plant_that_rests_under_a_load_keeps_a_hidden_state_in_bounds(load):
+    A, B, E = np.array([[0.9, 0.08], [0.02, 0.94]]), np.array([0, 0.02]), np.array([2.0, 0])
+    keys = {"Bd": E} if load == "disturbance" else {"noise_bias": {"std": 0.1, "E": E}}
+    problem = scalar(A=A, B=B, Q=[1, 0], R=0.001, horizon=15, noise_std=0.005, **keys).replace(
+        sensors={"x1": 0.02},
+        reference={"x1": 20},
+        constraints=[{"state": "x2", "max": 20, "risk": 0.05}],
+    )
+    controller, x = (
+        Controller(problem, initialization="indirect"),
+        np.linalg.solve(A - np.eye(2), 0.1 * E),
+    )
+    for _ in range(60):
+        x = (
+            A @ x
+            + B * controller.step(x[:1], [-0.1] if load == "disturbance" else None).u
+            - 0.1 * E
+        )
+        assert x[1] <= 20
+    assert x[1] > 19.5

@@ -167,3 +167,22 @@ def test_states_keep_their_numbered_names():
     controller = Controller(tank(Q=1))
     controller.set_reference({"x1": 1, "b": 2})
     assert controller.target.state == pytest.approx([1, 2])
+
+
+def test_a_trajectory_that_is_too_fast_for_another_bound_is_not_called_reached():
+    controller = Controller(plant("cart"))
+    controller.set_trajectory({"position": np.linspace(0, 1, 11)})
+    for _ in range(5):
+        controller.step([0, 0])
+    assert not controller.target.reached and "leaves" in controller.target.warning
+
+
+def test_bounds_that_only_the_real_disturbance_lets_the_plant_meet_are_not_refused():
+    band = {"state": "x1", "min": 19, "max": 24, "risk": 0.05}
+    house = scalar(
+        Bd=0.1, B=0.05, saturation={"min": 0, "max": 30}, constraints=[band], reference=[21]
+    )
+    controller = Controller(house)
+    assert "no steady state" in controller.target.warning
+    assert controller.step([21], [12]).status == "optimal"
+    assert controller.target.input == pytest.approx([18])

@@ -80,6 +80,8 @@ class Controller:
         estimator, guide = self._estimator, self._guide
         if disturbance is not None:
             forecast = read_forecast(self.problem, disturbance, self._disturbance)
+            if estimator.is_fresh:
+                self._disturbance[:] = forecast[0]
         situation = estimator.update(x)
         if self._disturbed:
             self._move_forecast(None if disturbance is None else forecast)

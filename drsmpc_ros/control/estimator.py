@@ -46,7 +46,14 @@ class _Form:
         pick = np.eye(layout.size + size + m + len(plant.sensing))
         nominal, command, readings = np.split(pick[layout.size :], [size, size + m])
         state, one = pick[layout.estimate], pick[layout.one]
-        if not first:
+        if first:
+            # The plant rests under the first disturbance, which need not be the operating point's.
+            change = pick[layout.disturbance] - np.outer(design.problem.rest_disturbance, one)
+            columns = (
+                np.arange(layout.disturbance.start, layout.disturbance.stop) - layout.bias.start
+            )
+            state = state + np.eye(size, plant.n) @ observer.shift[: plant.n, columns] @ change
+        else:
             loads = np.vstack([pick[layout.bias], pick[layout.disturbance], one])
             state = plant.A @ state + plant.B @ command + plant.forcing @ loads
         self.surprise = readings - plant.sensing @ np.vstack([state, one])
@@ -117,9 +124,13 @@ class Estimator:
         self.last[:] = situation = phase.update.dot(self._memory)
         return situation
 
+    @property
+    def is_fresh(self) -> bool:
+        return self.phase is self._origin
+
     def coast(self) -> None:
         """A tick without readings, under the command before it."""
-        if self.phase is not self._origin:
+        if not self.is_fresh:
             self.update({})
 
     def expected(self, phase: Phase) -> Phase:

@@ -111,6 +111,9 @@ class Guide:
         yardstick = self._aim.yardstick
         named = setpoint[None, yardstick.named]
         inside = bool((_clipped(self._family.base, yardstick.signals, named) == named).all())
+        values, (lower, upper) = design.model.rows.matrix @ point, design.tube.bounds
+        slack = 1e-2 * design.tube.unit
+        inside &= bool(((lower - slack <= values) & (values <= upper + slack)).all())
         warning = "the trajectory leaves the tightened bounds, and is followed as far as they allow"
         return describe(design, point, setpoint, inside, "" if inside else warning)
 

@@ -11,6 +11,8 @@ import numpy as np
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
 
+_LIKE_RATES = 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class Actuators:
@@ -63,7 +65,9 @@ def find_actuators(problem: Problem) -> Actuators:
         with np.errstate(invalid="ignore"):
             reach = np.where(ratio != 0, ratio * np.where(low == idle, high - idle, low - idle), 0)
         resting = (idle == problem.rest_input)[ratio != 0].any()
-        if reach.max() > 0 > reach.min() and resting:
+        # One signed input has one limit on its change, which must not slow a brake to the gas's.
+        rates = problem.max_change[ratio != 0] * np.abs(ratio[ratio != 0])
+        if reach.max() > 0 > reach.min() and resting and rates.max() <= _LIKE_RATES * rates.min():
             base[ratio != 0] = idle[ratio != 0]
             planned.append((_shares(reach, ratio), _shares(-reach, ratio), ratio))
         else:

@@ -47,11 +47,13 @@ class Family:
             _fitted(first) if problem.fit_gain or _is_crowded(first) else first
         ):
             # A hard limit is no reason to refuse: `check` tells what going without room costs.
-            rows = first.model.rows
+            roomy, rows = self.base, first.model.rows
             tight = replace(first.model, rows=replace(rows, risk=np.where(rows.hard, 1, rows.risk)))
             first = first.with_gain(first.feedback.K, tight)
             if error := self._adopt(_fitted(first) if problem.fit_gain else first):
-                raise self._with_offer(error, first)
+                if not _is_up_to_the_loads(roomy):
+                    raise self._with_offer(error, first)
+                self._adopt(roomy)
 
     def aim(self, design: Design, setpoint: Array) -> Aim:
         return self._aim(design, setpoint.tobytes())
@@ -162,6 +164,14 @@ def _is_better(new: tuple[float, float], old: tuple[float, float]) -> bool:
 
 def _has_room(design: Design) -> bool:
     return not lack_of_room(design.problem, design.tube, design.steady, design.given)
+
+
+def _is_up_to_the_loads(design: Design) -> bool:
+    """Whether only the loads at the start leave no steady state. The real ones may differ."""
+    if (design.tube.std >= design.tube.largest_std).any():
+        return False
+    rows, m = design.steady.conflict(design.given), len(design.feedback.K)
+    return bool(design.equilibria.rows[rows, m:-1].any())
 
 
 def _is_crowded(design: Design) -> bool:

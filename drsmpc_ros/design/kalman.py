@@ -41,7 +41,8 @@ class Filter:
     """``z⁺ = F z + w`` and ``y = H z + v``, with ``z = (x, bias)`` and covariances ``W``, ``V``.
 
     ``to_tube`` maps a change of ``z`` to one of the model's state, seen from the steady state of
-    the loads. ``rows`` are the model's, on ``z``. ``prior`` and ``scale`` shape the start.
+    the loads. ``rows`` are the model's, on ``z``. ``resting`` is ``z`` at rest under one std of
+    each bias. With ``prior`` and ``scale`` it shapes the start.
     """
 
     F: Array
@@ -51,7 +52,7 @@ class Filter:
     every: np.ndarray
     to_tube: Array
     rows: Array
-    bias_variance: Array
+    resting: Array
     prior: Array
     scale: Array
 
@@ -73,7 +74,9 @@ class Filter:
         L = fit(present)
         unknown = fit(np.ones_like(present)) * (~present * np.sqrt(quadratic(H, self.prior)))
         P = (L * self.V) @ L.T + unknown @ unknown.T / AT_REST
-        P[n:, n:] += np.diag(self.bias_variance)
+        # The bias moves the state of rest, and the sensors show only a part of that.
+        unseen = self.resting - L @ self.H @ self.resting
+        P += unseen @ unseen.T
         return self._belief(L, np.zeros((len(H), len(H))), P, np.where(present, 0, self.every), 0)
 
     def advance(self, belief: Belief, present: np.ndarray) -> Belief:

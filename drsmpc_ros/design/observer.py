@@ -73,7 +73,7 @@ def build_observer(
         every=problem.sensors.every,
         to_tube=model.tracked @ state - shift @ loads,
         rows=model.rows.matrix[:, :n] @ pick[:n],
-        bias_variance=bias.std**2,
+        resting=np.vstack([shift[:n, :count], np.eye(count)]) * bias.std,
         prior=AT_REST**2 * steady[:n] @ steady[:n].T + np.diag(unsure**2),
         scale=scale * (np.arange(n + count) < n),
     )

@@ -25,6 +25,11 @@ class SteadyStates:
         # An input that the feedback leaves alone can rest on its very limit.
         moved = tube.feedback.rows.any(axis=1)
         self.inset = _INSET * moved * np.minimum(tube.unit, (upper - lower) / 2)
+        # The unit of a one-sided row is its distance from the operating point, which may be vast.
+        far = np.isinf(upper - lower) & (tube.std > 0)
+        self.inset = np.minimum(
+            self.inset, np.where(far, np.maximum(tube.std, 1e-6 * tube.unit), np.inf)
+        )
         self.lower, self.upper = lower + self.inset, upper - self.inset
         self.table = equilibria.rows @ equilibria.from_eta / tube.unit[:, None]
         self._lower, self._upper = self.lower / tube.unit, self.upper / tube.unit

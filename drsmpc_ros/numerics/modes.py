@@ -48,4 +48,5 @@ def without_unseen_integrators(A: Array, C: Array, scale: Array | None = None) -
         unit = vectors / scale[:, None]
         unit[np.abs(unit) < 1e-12] = 0.0
         keep = keep - scale[:, None] * (unit @ unit.T) / scale
+        keep[np.abs(keep * scale / scale[:, None]) < 1e-12] = 0.0
     return keep
