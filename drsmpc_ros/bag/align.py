@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from drsmpc_ros.bag.streams import ANSWERED, SAFE, UNANSWERED, Stream, Streams
+from drsmpc_ros.control.controller import LONGEST_COAST
 from drsmpc_ros.design.augmentation import remembered_commands
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.rig.gate import SAME_SAMPLE
-
-# After a longer gap than this many ticks, nothing is left of what was known before it.
-_LONGEST_COAST = 1000
 
 
 @dataclass(frozen=True)
@@ -209,7 +207,7 @@ def align(streams: Streams, problem: Problem) -> Ticks:
     stopped = np.searchsorted(stops, commands.arrival[answered])
     fresh = np.ones(len(now), dtype=bool)
     fresh[1:] = (np.diff(stopped + line.stretch(arrival)) != 0) | (
-        np.diff(now) > _LONGEST_COAST * dt
+        np.diff(now) > LONGEST_COAST * dt
     )
     held = np.vstack([problem.rest_input, inputs, streams.commands.values[safe]])
     stops_before, past = np.append(0, np.searchsorted(stops, commands.arrival)), []

@@ -12,7 +12,7 @@ import numpy as np
 
 from drsmpc_ros.bag.align import Ticks
 from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.observer import Belief, Filter
+from drsmpc_ros.design.kalman import Belief, Filter
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import positive
 from drsmpc_ros.rig.innovations import through_each
@@ -89,6 +89,9 @@ def course_of(ticks: Ticks, disturbance: Array, design: Design, start: Array | N
     rest, constants = plant.rest[:n], design.model.constants[:, :n]
     rest = rest + np.linalg.pinv(constants) @ constants @ (problem.simulation.x0 - rest)
     starts = np.tile(np.pad(rest, (0, len(problem.bias))), (int(fresh.sum()), 1))
+    shift = design.observer.shift[:n, len(problem.bias) :][:, : len(problem.disturbances)]
+    if shift.size:
+        starts[:, :n] += (disturbance[ticks.fresh] - problem.rest_disturbance) @ shift.T
     starts[0] = starts[0] if start is None else start
     return Course(slot, readings, forcing, fresh, starts, following)
 

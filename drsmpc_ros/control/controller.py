@@ -24,7 +24,7 @@ from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
 
 # After a longer gap than this many ticks, the filter starts afresh.
-_LONGEST_COAST = 1000
+LONGEST_COAST = 1000
 _KEPT_DESIGNS = 8
 
 
@@ -139,11 +139,11 @@ class Controller:
         """Account for ticks without a `step`, during which the last command was held."""
         if ticks <= 0:
             return
-        for _ in range(min(int(ticks), _LONGEST_COAST)):
+        for _ in range(min(int(ticks), LONGEST_COAST)):
             self._estimator.coast()
             if self._disturbed:
                 self._move_forecast(None)
-        if ticks > _LONGEST_COAST:
+        if ticks > LONGEST_COAST:
             self._estimator.reset(self._estimator.command.copy())
         self._guide.tick += int(ticks)
         self._count_losses(int(ticks))

@@ -57,6 +57,11 @@ def powers(A: Array, start: Array, count: int) -> Array:
 def filtered(A: Array, forcing: Array) -> Array:
     """``x[k] = A x[k−1] + forcing[k]`` from rest, for stable ``A``, in log₂ steps."""
     x, power, span = forcing.copy(), A, 1
+    if len(x) >= 2048:
+        # Every other tick of a long table follows from a shorter one, which keeps the time linear.
+        x[1::2] = filtered(A @ A, forcing[1::2] + forcing[:-1:2] @ A.T)
+        x[2::2] += x[1:-1:2] @ A.T
+        return x
     while span < len(x) and power.any():
         x[span:] += x[:-span] @ power.T
         power, span = power @ power, 2 * span

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.observer import Belief
+from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import filtered, lyapunov, positive, quadratic
@@ -130,7 +130,7 @@ class Scales:
 
     def deviations(self, kicks: Array, before: Array | None = None) -> Array:
         start = np.zeros(len(self._A)) if before is None else before
-        return _response(self._A, np.vstack([start, kicks]))[1:]
+        return filtered(self._A, np.vstack([start, kicks]))[1:]
 
     def felt(self, deviations: Array) -> Array:
         return (deviations @ self._rows.T) ** 2
@@ -138,7 +138,7 @@ class Scales:
     def echo(self, commands: Array) -> Array:
         """About what the innovations would be if these commands acted, and the model knew not."""
         pushes = (commands - commands[0]) @ self.problem.B.T
-        errors = _response(self._learning, np.pad(pushes, ((0, 0), (0, len(self.problem.bias)))))
+        errors = filtered(self._learning, np.pad(pushes, ((0, 0), (0, len(self.problem.bias)))))
         return errors @ self._H.T
 
     def excess(self, evidence: Evidence) -> Excess:
@@ -183,16 +183,6 @@ def through_each(maps: Array, which: np.ndarray, vectors: Array) -> Array:
         part = others[first : first + 4096]
         result[part] = np.einsum("kij,kj->ki", maps[which[part]], vectors[part])
     return result
-
-
-def _response(A: Array, kicks: Array) -> Array:
-    """`filtered`, in linear time: every other tick of a long table follows from a shorter one."""
-    if len(kicks) < 2048:
-        return filtered(A, kicks)
-    states = kicks.copy()
-    states[1::2] = _response(A @ A, kicks[1::2] + kicks[:-1:2] @ A.T)
-    states[2::2] += states[1:-1:2] @ A.T
-    return states
 
 
 def _total(table: Array) -> Array:
