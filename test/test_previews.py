@@ -186,3 +186,12 @@ def test_bounds_that_only_the_real_disturbance_lets_the_plant_meet_are_not_refus
     assert "no steady state" in controller.target.warning
     assert controller.step([21], [12]).status == "optimal"
     assert controller.target.input == pytest.approx([18])
+
+
+def test_a_named_input_can_be_a_disturbance_and_a_state_keeps_a_name_that_an_output_shares():
+    system = control.ss(0.5, [[1, 2]], 3, 0, 0.1, inputs=["wind", "force"], states="v", outputs="v")
+    problem = Problem.from_state_space(
+        system, disturbances=["wind"], Q=1, R=1, horizon=5, noise_std=0
+    )
+    assert (problem.inputs, problem.states, problem.outputs) == (("force",), ("v",), ("y1",))
+    assert (problem.B.item(), problem.Bd.item(), problem.C.item()) == (2, 1, 3)

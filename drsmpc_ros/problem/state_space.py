@@ -31,13 +31,45 @@ def system_arguments(system: Any, given: dict[str, Any]) -> dict[str, Any]:
     found |= {"A": system.A, "B": system.B, "states": _labels(system, "state")}
     if np.size(getattr(system, "C", [])) and "C" not in given:
         found |= {"C": system.C, "D": system.D, "outputs": _labels(system, "output")}
+        if _clash(found["outputs"], given.get("states", found["states"]), system):
+            found["outputs"] = None
+    if "disturbances" in given and "Bd" not in given:
+        found |= _split_off(found, values.names(given["disturbances"], "model.disturbances"))
     if delay is not None:
         if "input_delay" in given:
             raise ProblemError("delay", "cannot be combined with input_delay. Give one of them.")
         dt = values.number(found.get("dt", given.get("dt")), "dt")
-        seconds = values.sizes(delay, "delay", np.shape(system.B)[1], "input")
+        seconds = values.sizes(delay, "delay", np.shape(found["B"])[1], "input")
         found["input_delay"] = seconds / dt if dt > 0 else 0
     return found | given
+
+
+def _clash(outputs: Any, states: Any, system: Any) -> bool:
+    """Whether an output has the name of a state that it does not equal. The state keeps it."""
+    states = list(states) if values.is_list(states) else []
+    rows, own = (
+        np.hstack([system.C, system.D]),
+        np.eye(len(states), len(system.A) + np.shape(system.B)[1]),
+    )
+    return any(
+        name in states and (row != own[states.index(name)]).any()
+        for name, row in zip(outputs or [], np.asarray(rows), strict=False)
+    )
+
+
+def _split_off(found: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """The arguments that change when these of the system's inputs are measured disturbances."""
+    labels, place = found["inputs"] or [], "model.disturbances"
+    if not labels:
+        raise ProblemError(place, "needs Bd, or a system whose inputs have names.")
+    taken = [values.index_of(name, place, labels, "input") for name in names]
+    kept, B = [i for i in range(len(labels)) if i not in taken], np.asarray(found["B"])
+    changes = {"inputs": [labels[i] for i in kept], "B": B[:, kept], "Bd": B[:, taken]}
+    if "D" not in found:
+        return changes
+    if np.asarray(found["D"])[:, taken].any():
+        raise ProblemError(place, "must reach the outputs through the states, not through D.")
+    return changes | {"D": np.asarray(found["D"])[:, kept]}
 
 
 def _transfer(system: Any, delay: Any) -> list[list[dict[str, Any]]]:
