@@ -24,7 +24,7 @@ def system_arguments(system: Any, given: dict[str, Any]) -> dict[str, Any]:
             f"a {type(system).__name__} is neither a state-space model nor a transfer function. "
             "Convert it first.",
         )
-    found = _timing(system.dt, given) | {"inputs": _labels(system, "input")}
+    found: dict[str, Any] = _timing(system.dt, given) | {"inputs": _labels(system, "input")}
     if not hasattr(system, "A"):
         found |= {"transfer": _transfer(system, delay), "outputs": _labels(system, "output")}
         return found | given
