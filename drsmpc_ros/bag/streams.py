@@ -110,7 +110,7 @@ class _JointCollector(_Collector):
     def __init__(self, problem: Problem) -> None:
         self._size, self._joints = len(problem.joints.labels), problem.joints
         super().__init__(2 * self._size, problem.joints.entries)
-        self._assembler = Assembler(problem.joints.labels, problem.dt)
+        self._assembler = Assembler(problem.joints.labels, problem.dt, problem.sensors.optional)
 
     def add(self, batch: Batch) -> None:
         try:

@@ -22,6 +22,7 @@ from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.threads import one_thread
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.problem.schedule import MAX_TICKS
 
 # After a longer gap than this many ticks, the filter starts afresh.
 LONGEST_COAST = 1000
@@ -112,9 +113,13 @@ class Controller:
         """Aim for ``{name: value}`` of states or outputs, or for a vector with NaN for the free."""
         self._follow(self.problem.read_reference(reference)[None])
 
-    def set_trajectory(self, trajectory: Mapping[str, ArrayLike]) -> None:
-        """Follow ``{name: values}``: a value for each tick from the next on. The last one stays."""
-        self._follow(read_trajectory(self.problem, trajectory))
+    def set_trajectory(self, trajectory: Mapping[str, ArrayLike], *, past: int = 0) -> None:
+        """Follow ``{name: values}``: a value for each tick from the next on. The last one stays.
+
+        The first ``past`` values are of ticks gone by. They let a moving trajectory go on smoothly.
+        """
+        setpoints = read_trajectory(self.problem, trajectory)
+        self._follow(setpoints, values.whole(past, "past", 0, MAX_TICKS))
 
     def reset(self, held: ArrayLike | None = None) -> None:
         """Start afresh, with the same reference. A trajectory starts over.
@@ -159,9 +164,10 @@ class Controller:
         guide.forecast = guide.forecast[len(guide.forecast) > 1 :] if news is None else news
         self._disturbance[:] = guide.forecast[0]
 
-    def _follow(self, setpoints: Array) -> None:
+    def _follow(self, setpoints: Array, past: int = 0) -> None:
         with one_thread():
             self._guide.follow(setpoints)
+            self._guide.tick = past
             self._reconsider(self._estimator.last[self._layout.given])
         self._target, self._review_at = None, 0
 

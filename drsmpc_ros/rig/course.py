@@ -90,8 +90,8 @@ class Course:
         first = time - trajectory.start - round(past * self._dt)
         length = max(math.ceil((trajectory.duration - first) / self._dt - 1e-3), 0) + 1
         times = first + (np.arange(min(length, WINDOW)) * self._dt).round()
-        self._controller.set_trajectory(_sampled(trajectory, times))
-        self._controller._guide.tick = self._ticks = past
+        self._controller.set_trajectory(_sampled(trajectory, times), past=past)
+        self._ticks = past
         self._trajectory, self._handed, self._length = trajectory, first, length
 
 
