@@ -5,8 +5,9 @@ PROBLEM ?= two_mass
 demo:
 	@scripts/env drsmpc demo "$(PROBLEM)" --record "runs/$$(date +%Y-%m-%d_%H-%M-%S)"
 
+# Fast DDS can crash a worker as it tears a node down. Only such a test gets a second try.
 test: lint
-	scripts/env python -m pytest -n 3
+	scripts/env python -m pytest -n 3 --reruns 1 --only-rerun "crashed while running"
 
 lint:
 	scripts/env python -m ruff check

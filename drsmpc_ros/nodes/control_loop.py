@@ -192,7 +192,7 @@ class ControlLoop:
         summary = (
             f"no usable state for {self._settings.state_timeout:g} s; sending the safe command"
         )
-        topic = self._states.topic_name
+        topic = self._node.resolve_topic_name("state")
         offered = f"{topic} has {'a' if self._node.count_publishers(topic) else 'no'} publisher"
         if mismatch := self._mismatch():
             summary = f"{summary}: {mismatch}"
@@ -209,7 +209,7 @@ class ControlLoop:
         """Why what is published makes no state, if that is known and waiting will not cure it."""
         if not self._supervisor.stamp and time.monotonic() - self._activated < _DISCOVERY:
             return ""
-        topic = self._states.topic_name
+        topic = self._node.resolve_topic_name("state")
         offered = {info.topic_type for info in self._node.get_publishers_info_by_topic(topic)}
         wanted = STATE_TYPES[self._settings.state_type][1]
         if offered and wanted not in offered:

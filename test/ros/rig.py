@@ -5,6 +5,7 @@ import signal
 import subprocess
 import time
 import uuid
+from contextlib import suppress
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
@@ -43,6 +44,11 @@ class Rig:
 
     def close(self):
         for process in self._processes:
+            process.terminate()
+        for process in self._processes:
+            # One that is killed leaves its shared memory behind.
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(3)
             process.kill()
             process.wait()
             print(process.log)
