@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from benchmark.common import table
 from benchmark.release import CHECKOUT, python, release
@@ -42,7 +43,7 @@ def repeat(source: Path, target: Path, messages: int) -> None:
             message.header.stamp.sec += period
 
 
-def report(tree: Path, bag: Path) -> tuple[float, float, dict[str, object]]:
+def report(tree: Path, bag: Path) -> tuple[float, float, dict[str, Any]]:
     """The seconds and megabytes that the report took, and its findings."""
     start, peak = time.perf_counter(), 0
     with python(tree, "scripts/drsmpc", "report", bag, "--json", stdout=subprocess.PIPE) as process:
@@ -63,6 +64,7 @@ def main() -> None:
             repeat(seed, bag, messages)
             seconds, memory, found = report(CHECKOUT, bag)
             old_seconds, old_memory, old_found = report(old, bag)
+            old_found["statuses"]["approach"] = 0  # A status that the release does not have.
             if any(found[key] != old_found[key] for key in ("steps", "statuses", "latency")):
                 raise RuntimeError("the two reports differ")
             size = next(bag.glob("*.mcap")).stat().st_size / 1e6
