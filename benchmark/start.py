@@ -5,6 +5,7 @@ import numpy as np
 from benchmark.common import all_problems, table, timed
 from drsmpc_ros import Controller
 from drsmpc_ros.sim.run import simulate
+from drsmpc_ros.sim.world import Stage, World
 
 
 def main() -> None:
@@ -14,7 +15,7 @@ def main() -> None:
         construction, first = [], []
         for _ in range(5):
             construction += timed(lambda p, built=built: built.append(Controller(p)), [problem])
-            first += timed(built[-1].step, [problem.simulation.x0])
+            first += timed(built[-1].step, [World(Stage(problem), 0).read()])
         later = 1e6 * np.concatenate(
             [simulate(built[0], 0, run).solve_time[1:] for run in range(10)]
         )
