@@ -199,8 +199,10 @@ def test_a_run_with_every_fault_keeps_the_hard_limits_and_flat_memory(rig, ticks
     controller = rig.start("controller", problem=file, state_timeout=0)
     reports, commands = rig.listen(DiagnosticArray, "/diagnostics"), []
     rig.node.create_subscription(
-        Command, "command", lambda m: commands.append(m.u[0]), reliable(10_000)
+        Command, "command", lambda m: commands.append((stamp_of(m), m.u[0])), reliable(10_000)
     )
+    rig.wait(lambda: rig.node.count_publishers("command"))
+    rig.idle(0.5)
     simulator = rig.start(
         "simulator", problem=file, steps=ticks, lockstep=True, faults_until=ticks - 300, **rates
     )
@@ -222,8 +224,11 @@ def test_a_run_with_every_fault_keeps_the_hard_limits_and_flat_memory(rig, ticks
     assert position == pytest.approx(
         problem.simulation.schedule.references["position"][-1], abs=0.1
     )
-    assert len(commands) >= int(shown["ticks"])
-    assert np.abs(commands).max() <= 5 and np.abs(np.diff(commands)).max() <= 2 + 1e-12
+    # The controller keeps only its last few commands for a listener that lags, so some may be lost.
+    rig.wait(lambda: len(commands) >= int(shown["ticks"]) / 2)
+    stamps, u = zip(*commands, strict=True)
+    apart = np.rint(np.diff(stamps) / 50e6).clip(min=1)
+    assert np.abs(u).max() <= 5 and (np.abs(np.diff(u)) <= 2 * apart + 1e-12).all()
     assert int(shown["ticks"]) + int(shown["missed ticks"]) == ticks
     assert int(shown["missed ticks"]) == pytest.approx(0.03 * ticks, rel=0.4)
     assert max(warm) - warm[0] < 10e6
