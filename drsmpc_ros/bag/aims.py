@@ -68,7 +68,7 @@ def targets(
     problem = design.problem
     if (ticks.status >= 0).any():
         return _latest(streams.statuses, ticks.status)[:, 4 + problem.n :]
-    if (design.tube.std >= design.tube.largest_std).any():
+    if not design.tube.has_room:
         states = np.where(np.isnan(wanted := setpoints[:, : problem.n]), problem.rest_state, wanted)
         return np.hstack([states, np.tile(problem.rest_input, (len(states), 1))])
 

@@ -29,7 +29,6 @@ class Guide:
         self._columns = slice(
             len(base.problem.bias), len(base.problem.bias) + len(base.problem.disturbances)
         )
-        self._wanted: Array = np.zeros((0, len(base.problem.setpoint)))
         self._path: Array | None = None
         self._most = _LEAN * np.sqrt(quadratic(base.feedback.K, base.tube.covariance))
         self.lean: Array | None = None

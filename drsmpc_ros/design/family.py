@@ -72,7 +72,7 @@ class Family:
         self.base = design = base
         for cache in (self._variant, self._aim, self._yardstick):
             cache.cache_clear()
-        if (base.tube.std < base.tube.largest_std).all():
+        if base.tube.has_room:
             design = self.choose(base.problem.setpoint, base.given)
         self.first = design
         return lack_of_room(base.problem, design.tube, design.steady, base.given)
@@ -142,7 +142,7 @@ class Family:
         used = np.isfinite(sparing)
         gain = lqr(whole.model, with_effort(whole.model, np.where(used, sparing, 0)), used)
         design = None if gain is None else whole.with_gain(gain, widen=whole.tube.widen)
-        return design if design and (design.tube.std < design.tube.largest_std).all() else None
+        return design if design and design.tube.has_room else None
 
     def _make_aim(self, design: Design, setpoint: bytes) -> Aim:
         values = np.frombuffer(setpoint)
@@ -168,7 +168,7 @@ def _has_room(design: Design) -> bool:
 
 def _is_up_to_the_loads(design: Design) -> bool:
     """Whether only the loads at the start leave no steady state. The real ones may differ."""
-    if (design.tube.std >= design.tube.largest_std).any():
+    if not design.tube.has_room:
         return False
     rows, m = design.steady.conflict(design.given), len(design.feedback.K)
     return bool(design.equilibria.rows[rows, m:-1].any())

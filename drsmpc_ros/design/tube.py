@@ -59,6 +59,11 @@ class Tube:
         return self._widths * self.rule.largest_ratio(np.where(self.rows.hard, 0.5, self.rows.risk))
 
     @property
+    def has_room(self) -> bool:
+        """Whether the settled noise leaves something of every band."""
+        return bool((self.std < self.largest_std).all())
+
+    @property
     def tick_cost(self) -> float:
         """``tr(S W)``, the paper's bound on the long-run stage cost."""
         return float(np.vdot(self.feedback.S, self.kick))
