@@ -84,11 +84,8 @@ class ConePlanner(Planner):
             lam <= b,
         ]
 
-    def floor(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        """As the reference, it takes no short cut."""
-        return 0.0
-
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        """As the reference, it takes no short cut: its floor is 0."""
         self._posed, layout = (situation, limits, offsets), self.qp.prediction.layout
         for i, parameters in enumerate(self._tables):
             for parameter, table in zip(
@@ -99,6 +96,7 @@ class ConePlanner(Planner):
         self._start.value, self._aim.value = start, situation[layout.aim]
         self._error.value = self.qp.prediction.indirect * (situation[layout.estimate] - start)
         self._offsets.value = np.zeros(self._offsets.shape) if offsets is None else offsets
+        return 0.0
 
     def finish(self) -> float:
         situation, limits, offsets = self._posed

@@ -1,19 +1,25 @@
-"""The planner for small QPs, written out in full. This is the inner loop of most controllers."""
+"""The planner for small QPs, written out in full. This is the inner loop of most controllers.
+
+On arrays this small a call costs more than its arithmetic. So a tick makes few calls, straight to
+BLAS, into arrays that it keeps, and reads single numbers through memory views.
+"""
 
 from math import inf
 
 import numpy as np
+from scipy.linalg.blas import daxpy, ddot, dgemv
 
 from drsmpc_ros.control.planner import HOPELESS, IMMOVABLE, Planner
 from drsmpc_ros.control.solvers import make_solver
 from drsmpc_ros.design.limits import Limits
-from drsmpc_ros.design.qp import Qp
+from drsmpc_ros.design.qp import Qp, Response
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.daqp import Daqp
 
 # An immovable row is scaled by this, so that one look at all the rows finds it hopeless if broken.
 _FATAL = 1e40
+# In the place of an infinite bound, which a multiplier of 0 would turn into NaN.
+_ABSENT = 1e300
 
 
 class DenseQp:
@@ -27,7 +33,7 @@ class DenseQp:
         self._order = np.argsort(fixed, kind="stable")
         self._scale = np.where(fixed, _FATAL, 1 / np.maximum(norm, IMMOVABLE))[self._order]
         self.M = (slope.values[:, self._order] * self._scale).T[: np.count_nonzero(~fixed)].copy()
-        self.head = slope.head.T.copy()
+        self.head = np.asfortranarray(slope.head.T)
 
         # Where `bounds` finds each bound, and what turns it into the row's scale.
         stages, last = qp.per_unit.size, len(qp.region)
@@ -40,91 +46,77 @@ class DenseQp:
         slack = np.append(fixed[self._order] * TOLERANCE * self._scale, 0.0)
         self._factor, self._slack = np.tile(factor, 2), np.append(-slack, slack)
 
-    def respond(self, situation: Array, offsets: Array | None, carried: bool) -> Array:
-        """At ``y = 0``: the rows and a 0, both once more, and the head."""
-        y = np.zeros((*situation.shape[:-1], self.qp.prediction.size))
-        values, head = self.qp.respond(situation, y, offsets, carried)
-        rows = [values[..., self._order] * self._scale, 0 * y[..., :1]]
-        return np.concatenate([*rows, *rows, head], axis=-1)
+    def arrange(self, residual: Array, response: Response) -> Array:
+        """The residual, then minus the rows and a 0, both once more, and the head."""
+        rows = [response.values[..., self._order] * -self._scale, 0 * response.head[..., :1]]
+        return np.concatenate([residual, *rows, *rows, response.head], axis=-1)
 
     def bounds(self, limits: Limits) -> Array:
         """The lower bounds and then the upper. The last of each spares the case of no rows."""
         tables = limits.lower.ravel(), limits.upper.ravel(), self._fixed, [float(limits.void)]
-        limits.posed[self] = posed = (
-            np.concatenate(tables).take(self._source) * self._factor + self._slack
-        )
+        posed = np.concatenate(tables).take(self._source) * self._factor + self._slack
+        limits.posed[self] = posed = np.minimum(np.maximum(posed, -_ABSENT), _ABSENT)
         return posed
 
 
 class DensePlanner(Planner):
     def __init__(self, dense: DenseQp, carried: bool, solver: str) -> None:
-        super().__init__(dense.qp, carried)
-        prediction, count = dense.qp.prediction, len(dense.qp) + 1
+        super().__init__(qp := dense.qp, carried)
+        prediction, count = qp.prediction, len(qp) + 1
         self._dense, self._weight, each = dense, prediction.weight, np.eye(prediction.layout.size)
-        self._residual = prediction.residual(each, None, carried).T.copy()
-        self._map = dense.respond(each, None, carried).T.copy()
-        self._mapped, self._room = np.zeros(len(self._map)), np.zeros(2 * count)
-        self._values, self._head = np.split(self._mapped, [2 * count])
+        residual = prediction.residual(each, None, carried)
+        response = qp.respond(each, np.zeros((len(each), prediction.size)), None, carried)
+        self._map = np.asfortranarray(dense.arrange(residual, response).T)
+        self._mapped = np.zeros(len(self._map))
+        self._residual, self._room, self._head = np.split(
+            self._mapped, np.cumsum([residual.shape[1], 2 * count])
+        )
         self._lower, self._upper = np.split(self._room, 2)
+        self._lowers, self._uppers = self._lower.data, self._upper.data
         self.movable = self._lower[: len(dense.M)], self._upper[: len(dense.M)]
+        self._pressure, self._zeros = np.zeros(2 * count), np.zeros(len(dense.M))
+        self._on_lower, self._on_upper = self._pressure.reshape(2, -1)[:, : len(dense.M)]
         self._solver = make_solver(solver, dense.M)
-        self._floor = self._broken = self._square = 0.0
+        self._floor = self._square = 0.0
 
-    def floor(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        if offsets is None:
-            residual = self._residual.dot(situation)
-        else:
-            residual = self.qp.prediction.residual(situation, offsets, self.carried)
-        self._floor = floor = float(residual.dot(residual)) + limits.cost
-        return floor
-
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
         if offsets is None:
             self._map.dot(situation, self._mapped)
         else:
-            self._mapped[:] = self._dense.respond(situation, offsets, self.carried)
+            situation, response = self.qp.preview(situation, offsets)
+            self._map.dot(situation, self._mapped)
+            self._mapped += self._dense.arrange(np.zeros(len(self._residual)), response)
         if (bounds := limits.posed.get(self._dense)) is None:
             bounds = self._dense.bounds(limits)
-        np.subtract(bounds, self._values, self._room)
-        # On arrays this small, argmax and a look-up take a fraction of the time of max.
-        lower, upper = self._lower, self._upper
-        below, above = lower.item(lower.argmax()), -upper.item(upper.argmin())
-        self._broken = below if below > above else above
+        daxpy(bounds, self._room)
+        self._floor = floor = ddot(self._residual, self._residual) + limits.cost
+        return floor
 
     def finish(self) -> float:
-        if 0 < self._broken < HOPELESS:
-            self._square, self.y = self._solver.solve(*self.movable)
+        below, above = self._lowers[self._lower.argmax()], -self._uppers[self._upper.argmin()]
+        broken = below if below > above else above
+        if 0 < broken < HOPELESS:
+            lower, upper = self.movable
+            self._square, self.y = self._solver.solve(lower, upper)
             return self._floor + self._weight * self._square
         self.y = None
-        return self._floor if self._broken == 0 else inf
+        return self._floor if broken == 0 else inf
 
-    def loses(
-        self,
-        situation: Array,
-        limits: Limits,
-        offsets: Array | None,
-        rival: "DensePlanner",
-        cost: float,
-    ) -> bool:
+    def loses(self, rival: "DensePlanner", cost: float) -> bool:
         """Both QPs have the same rows, so the rival's multipliers bound this cost from below."""
-        self.pose(situation, limits, offsets)
-        if cost == inf or not 0 < self._broken < HOPELESS:
+        if rival.y is None or (multipliers := rival._solver.multipliers) is None:
             return False
-        square = self._broken**2
-        if rival.y is not None and isinstance(rival._solver, Daqp):
-            multipliers, (lower, upper), pull = rival._solver.details["lam"], self.movable, 0.0
-            for row in multipliers.nonzero()[0].tolist():
-                multiplier = multipliers.item(row)
-                pull -= multiplier * (upper.item(row) if multiplier > 0 else lower.item(row))
-            square = max(square, pull * pull / rival._square) if pull > 0 else square
+        np.minimum(multipliers, self._zeros, out=self._on_lower)
+        np.maximum(multipliers, self._zeros, out=self._on_upper)
+        pull = -ddot(self._pressure, self._room)
         # A little is held back, so that a near tie is settled by solving.
-        return self._floor + 0.999999 * self._weight * square > cost
+        return (
+            pull > 0 and self._floor + 0.999999 * self._weight * pull * pull / rival._square > cost
+        )
 
     def head(self, into: Array) -> None:
-        if self.y is None:
-            into[:] = self._head
-        else:
-            np.add(self._head, self._dense.head.dot(self.y), into)
+        y, head = self.y, self._head
+        into[...] = head if y is None else dgemv(1.0, self._dense.head, y, 1.0, head)
 
     def reset(self) -> None:
         self._solver.reset()

@@ -32,7 +32,7 @@ class Phase:
         """Maps the estimator's memory to the situation."""
         form = self._form
         gain = form.spread @ self.belief.L + form.shown * self.present
-        return form.predict + gain @ form.surprise
+        return np.asfortranarray(form.predict + gain @ form.surprise)
 
 
 class _Form:
@@ -121,7 +121,7 @@ class Estimator:
             phase = self.after(self.phase, self._all if present is None else present)
             np.clip(self.last, -LARGEST, LARGEST, out=self.last)
         self.phase = phase
-        self.last[:] = situation = phase.update.dot(self._memory)
+        self.last[...] = situation = phase.update.dot(self._memory)
         return situation
 
     @property

@@ -1,8 +1,7 @@
 """The last step of a tick: from the planned input to a command within the hard limits."""
 
-from operator import le
-
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from drsmpc_ros.control.readings import LARGEST
 from drsmpc_ros.design.assembly import Design
@@ -18,8 +17,12 @@ class Output:
         self._direct = design.actuators.direct
         self._low = np.maximum(problem.input_min, -LARGEST)
         self._high = np.minimum(problem.input_max, LARGEST)
-        self._range = self._low.tolist(), self._high.tolist()
         self._step = problem.max_change if np.isfinite(problem.max_change).any() else None
+        # A command shorter than this cannot be beyond a limit.
+        self._harmless = (
+            float(np.minimum(-self._low, self._high).min()) if self._step is None else 0.0
+        )
+        self._range = list(zip(self._low.tolist(), self._high.tolist(), strict=True))
         # Where bounds count on the tube, a cut is charged to the nominal state. The error then
         # keeps its moments, and the next plan shows whether the bounds can still be kept.
         self._charge = design.model.B * (rows.on_plant.any() or self._step is not None)
@@ -28,8 +31,13 @@ class Output:
     def issue(self) -> tuple[Array, bool]:
         """The command, and whether it was cut."""
         u = self._command.copy() if self._direct else self._actuators.share(self._command)
-        entries, (low, high) = u.tolist(), self._range
-        if self._step is None and all(map(le, low + entries, entries + high)):
+        if dasum(u) < self._harmless or (
+            self._step is None
+            and all(
+                low <= entry <= high
+                for entry, (low, high) in zip(u.tolist(), self._range, strict=True)
+            )
+        ):
             return u, False
         wanted = np.where(np.isnan(u), self.last, u)
         u = (

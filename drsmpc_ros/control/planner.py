@@ -14,7 +14,7 @@ IMMOVABLE = 1e-9
 
 
 class Planner(ABC):
-    """Get its `floor`; `pose` and `finish` it if it may win; and take its `head` if it does.
+    """`pose` the QP, `finish` it if it may win, and take its `head` if it does.
 
     ``y`` is the decision of the last plan found, and None stands for 0.
     """
@@ -24,12 +24,8 @@ class Planner(ABC):
         self.y: Array | None = None
 
     @abstractmethod
-    def floor(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        """The cost if there were no bounds."""
-
-    @abstractmethod
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
-        """Work out how far each row is from its bounds."""
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        """Its floor: the cost if there were no bounds."""
 
     @abstractmethod
     def finish(self) -> float:
@@ -43,14 +39,10 @@ class Planner(ABC):
     def reset(self) -> None:
         """Forget the warm start."""
 
-    def loses(
-        self, situation: Array, limits: Limits, offsets: Array | None, rival: Any, cost: float
-    ) -> bool:
-        """`pose`, and say whether the ``rival``'s ``cost`` is already known to be out of reach."""
-        self.pose(situation, limits, offsets)
+    def loses(self, rival: Any, cost: float) -> bool:
+        """Whether the ``cost`` of a finished ``rival`` is known to be out of reach."""
         return False
 
     def solve(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        self.floor(situation, limits, offsets)
         self.pose(situation, limits, offsets)
         return self.finish()

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from drsmpc_ros.errors import StateError
 from drsmpc_ros.numerics.arrays import Array
@@ -17,7 +18,7 @@ class Readings:
     """Writes each measurement into the array ``into``."""
 
     def __init__(self, problem: Problem, into: Array) -> None:
-        self._into, self._sensors = into, problem.sensors
+        self._into, self._shape, self._sensors = into, into.shape, problem.sensors
         whole = problem.sensors.names == problem.states
         self._what = (
             "the state" if whole else f"a measurement of {', '.join(problem.sensors.names)}"
@@ -27,8 +28,8 @@ class Readings:
         """Which sensors have reported, or None if all have."""
         try:
             y = np.asarray(written, float)
-            if y.shape == self._into.shape and sum(map(abs, y.tolist())) < LARGEST:
-                self._into[:] = y
+            if y.shape == self._shape and dasum(y) < LARGEST:
+                self._into[...] = y
                 return None
         except (TypeError, ValueError, OverflowError):
             pass

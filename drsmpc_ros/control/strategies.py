@@ -67,11 +67,13 @@ class Strategies:
         winner, costs = self._contest(self.fresh, self.carried, situation, offsets, young, old)
         if winner is None:
             status, winner, situation, costs = self._fall_back(situation, offsets, young, old, last)
+            self._from_afar = self._from_afar and status == APPROACH
         elif self._from_afar and last is not None:
             status, winner, costs = self._hand_back(winner, costs, situation, offsets, young, old)
+            self._from_afar = status == APPROACH
         else:
             winner.head(self._planned)
-        self._from_afar = self._from_afar and status == APPROACH
+            self._from_afar = False
         if winner.carried:
             plan: Plan = winner.qp.prediction, situation, winner.y, offsets, old, young
             return Step(2, status, age, costs, plan, phase.belief, self)
@@ -107,22 +109,16 @@ class Strategies:
         if self._indirect:
             cost_2 = carried.solve(situation, old, offsets)
             return carried if cost_2 < inf else None, (inf, cost_2)
-        floor_1, floor_2 = (
-            fresh.floor(situation, young, offsets),
-            carried.floor(situation, old, offsets),
-        )
+        floor_1 = fresh.pose(situation, young, offsets)
+        floor_2 = carried.pose(situation, old, offsets)
         if floor_1 <= floor_2 * _TIE:
-            fresh.pose(situation, young, offsets)
             cost_1 = fresh.finish()
-            if cost_1 <= floor_2 * _TIE or carried.loses(situation, old, offsets, fresh, cost_1):
+            if cost_1 <= floor_2 * _TIE or carried.loses(fresh, cost_1):
                 return fresh, (cost_1, None)
             cost_2 = carried.finish()
         else:
-            carried.pose(situation, old, offsets)
             cost_2 = carried.finish()
-            if cost_2 * _TIE < floor_1 or fresh.loses(
-                situation, young, offsets, carried, cost_2 * _TIE
-            ):
+            if cost_2 * _TIE < floor_1 or fresh.loses(carried, cost_2 * _TIE):
                 return carried, (None, cost_2)
             cost_1 = fresh.finish()
         if cost_1 < inf and cost_1 <= cost_2 * _TIE:

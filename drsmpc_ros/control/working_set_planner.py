@@ -34,22 +34,14 @@ class WorkingSetPlanner(Planner):
         # The rows that were near their bounds, and on which side they were active.
         self._hint: tuple[np.ndarray, np.ndarray] = _NO_ROWS
 
-    def floor(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+        self._posed = situation, limits, offsets
         residual = self.qp.prediction.residual(situation, offsets, self.carried)
         self._cost = float(residual @ residual) + limits.cost
         return self._cost
 
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
-        values, self._head = self.qp.respond(situation, self._still[1], offsets, self.carried)
-        lower, upper = self.qp.bounds(limits)
-        self._lower, self._upper = lower - values, upper - values
-        self._excess = np.maximum(self._lower, -self._upper)
-        self.y, self._moved = None, 0.0
-        void = limits.void and not self.qp.bare_inputs
-        if void or not self._excess.max(initial=0.0) < HOPELESS:
-            self._cost = inf
-
     def finish(self) -> float:
+        self._roll_out(*self._posed)
         excess, (near, near_sides) = self._excess, self._hint
         self.reset()
         if self._cost == inf or not (excess > _MET).any():
@@ -92,6 +84,17 @@ class WorkingSetPlanner(Planner):
 
     def reset(self) -> None:
         self._hint = _NO_ROWS
+
+    def _roll_out(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
+        """How far each row is from its bounds at ``y = 0``."""
+        values, self._head = self.qp.respond(situation, self._still[1], offsets, self.carried)
+        lower, upper = self.qp.bounds(limits)
+        self._lower, self._upper = lower - values, upper - values
+        self._excess = np.maximum(self._lower, -self._upper)
+        self.y, self._moved = None, 0.0
+        void = limits.void and not self.qp.bare_inputs
+        if void or not self._excess.max(initial=0.0) < HOPELESS:
+            self._cost = inf
 
     def _solve(
         self, rows: np.ndarray, M: Array, sides: np.ndarray

@@ -62,6 +62,16 @@ class Qp:
         values = [stages.reshape(*y.shape[:-1], self.per_unit.size), end @ self.region.rows.T]
         return Response(np.concatenate(values, -1), prediction.head(situation, points))
 
+    def preview(self, situation: Array, offsets: Array) -> tuple[Array, Response]:
+        """A situation that stands in for this one under a preview, and what its response lacks."""
+        layout, size = self.prediction.layout, offsets.shape[1] - self._on_theta.shape[1]
+        seen = situation.copy()
+        seen[layout.nominal] -= offsets[0, :size]
+        seen[layout.estimate] -= offsets[0, :size]
+        stages = offsets[:-1] @ self._rows.matrix.T * self.per_unit
+        values = np.concatenate([stages.ravel(), self.region.rows[:, :size] @ offsets[-1, :size]])
+        return seen, Response(values, np.concatenate([offsets[1, :size], offsets[0, size:]]))
+
     def bounds(self, limits: Limits) -> tuple[Array, Array]:
         sides, tail = [], len(self.per_unit) - len(limits.lower)
         for table, settled, bare, last in zip(

@@ -1,7 +1,6 @@
 """DAQP, a dual active-set method: exact, and quickest on small dense problems."""
 
 from math import inf
-from typing import Any
 
 import daqp
 import numpy as np
@@ -22,7 +21,7 @@ class Daqp:
     def __init__(self, M: Array, **settings: float) -> None:
         count, size = M.shape
         self._inactive = np.zeros(count, dtype=np.intc)
-        self.details: dict[str, Any] = {}
+        self.multipliers: Array | None = None
         self._model = model = daqp.Model()
         model.settings = {"primal_tol": 1e-9, "iter_limit": 200 + 20 * size} | settings
         if count:
@@ -32,8 +31,9 @@ class Daqp:
     def solve(self, lower: Array, upper: Array) -> Solution:
         # After a refused update, as of crossed bounds, DAQP would solve the problem before it.
         if self._model.update(None, None, None, upper, lower) >= 0:
-            y, half_square, flag, self.details = self._model.solve()
+            y, half_square, flag, details = self._model.solve()
             if flag == _OPTIMAL and half_square < inf:
+                self.multipliers = details["lam"]
                 return 2 * half_square, y
         self.reset()
         return UNSOLVED

@@ -12,6 +12,9 @@ from drsmpc_ros.numerics.daqp import Daqp, Solution
 
 
 class Solver(Protocol):
+    # Of the last solution, negative on lower bounds; None if the solver keeps none that are exact.
+    multipliers: Array | None
+
     def solve(self, lower: Array, upper: Array) -> Solution:
         """``|y|²`` and ``y``, or infinity and None if no solution was found."""
 

@@ -12,6 +12,8 @@ _NEAR, _FAR = 100.0, 1e9
 
 
 class Clarabel:
+    multipliers: Array | None = None
+
     def __init__(self, M: Array) -> None:
         self._rows = np.vstack([M, -M])
         self._hessian = sparse.identity(M.shape[1], format="csc")

@@ -37,6 +37,8 @@ def _least_residual(matrix: Array, wanted: Array) -> Array:
 
 
 class Osqp:
+    multipliers: Array | None = None
+
     def __init__(self, M: Array) -> None:
         count, size = self._shape = M.shape
         self._rows = np.vstack([-M, M])
