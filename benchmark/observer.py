@@ -16,8 +16,14 @@ def main() -> None:
         noise_bias={"std": 1, "drift": 0.1},
         constraints=cart.stated["constraints"][:2],
     )
+    slow = {"position": 0.002, "velocity": {"std": 0.02, "every": 4}}
+    cases = {
+        "cart": sensed_cart,
+        "heater_kit": load_problem("heater_kit"),
+        "cart, with a slow sensor": sensed_cart.replace(sensors=slow),
+    }
     rows = []
-    for sensed in (sensed_cart, load_problem("heater_kit")):
+    for name, sensed in cases.items():
         sensed = sensed.with_options("simulation", steps=STEPS)
         pair = [Controller(p) for p in (sensed, sensed.replace(sensors=None, noise_bias=None))]
         times: list[list[list[float]]] = [[], []]
@@ -29,6 +35,6 @@ def main() -> None:
                     found.append(timed(controller.step, ticks))
         ours, plain = np.median(times, axis=(1, 2))
         starting = np.median(np.array(times)[:, :, :START], axis=(1, 2))
-        rows.append([sensed.name, plain, ours, ours / plain, starting[0] / starting[1]])
+        rows.append([name, plain, ours, ours / plain, starting[0] / starting[1]])
     header = ["plant", "measured: median (µs)", "estimated", "ratio", f"ratio, first {START} ticks"]
     table(f"Runs of {STEPS} ticks", header, rows)

@@ -162,6 +162,23 @@ def test_only_a_sensor_that_says_so_may_be_nan():
         assert by_order.step([position, np.nan]).u == by_name.step({"position": position}).u
 
 
+def test_slow_sensors_settle_into_a_cycle_that_keeps_the_filters_own_covariances():
+    sensors = {"position": {"std": 0.002, "every": 3}, "velocity": {"std": 0.02, "every": 2}}
+    controller = Controller(sensed_cart(steps=600).replace(sensors=sensors))
+    readings, observer = simulate(controller, 0).readings, controller.design.observer
+    readings[300:310] = np.nan
+    controller.reset()
+    belief, beliefs = None, []
+    for y in readings:
+        present = ~np.isnan(y)
+        belief = (
+            observer.filter.advance(belief, present) if belief else observer.filter.start(present)
+        )
+        beliefs.append(controller.step(y)._belief)
+        assert np.diag(beliefs[-1].P) == pytest.approx(np.diag(belief.P), rel=1e-3)
+    assert set(map(id, beliefs[-60:])) == set(map(id, observer.cycle))
+
+
 def test_a_slow_sensor_keeps_the_risks_in_flat_memory():
     sensors = {"position": {"std": 0.002, "every": 4}, "velocity": 0.02}
     problem = sensed_cart(bias=1, steps=120).replace(sensors=sensors)

@@ -5,8 +5,9 @@ from scipy.optimize import nnls
 from drsmpc_ros import Controller
 from drsmpc_ros.control.solvers import make_solver
 from drsmpc_ros.numerics.daqp import Daqp
+from drsmpc_ros.sim.run import simulate
 
-from support import EXPECTED, plant, random_problem, run_of
+from support import EXPECTED, busy_cart, plant, random_problem, run_of
 
 QP_SOLVERS = ["daqp", "osqp", "clarabel"]
 
@@ -90,3 +91,25 @@ def test_the_working_set_gives_the_commands_of_the_dense_qp(case, options, monke
     monkeypatch.setattr("drsmpc_ros.control.planners._DENSE_ENTRIES", 0)
     monkeypatch.setattr("drsmpc_ros.design.terminal_set._PRUNING_WORK", 0)
     assert run_of(problem, **options).u == pytest.approx(dense.u, abs=1e-6)
+
+
+@pytest.mark.parametrize("initialization", ["binary", "indirect"])
+def test_both_planners_follow_a_trajectory_and_a_forecast_alike(initialization, monkeypatch):
+    problem = busy_cart(seconds=3, steps=60).replace(
+        input_delay=2, saturation={"min": -0.8, "max": 0.8}
+    )
+    dense = run_of(problem, initialization=initialization)
+    monkeypatch.setattr("drsmpc_ros.control.planners._DENSE_ENTRIES", 0)
+    assert set(dense.status) == {0}
+    assert run_of(problem, initialization=initialization).u == pytest.approx(dense.u, abs=1e-6)
+
+
+@pytest.mark.parametrize("case", ["buck_boost", "two_mass", "quadcopter"])
+def test_a_strategy_that_is_left_unsolved_would_have_lost(case):
+    controller = Controller(plant(case, steps=40))
+    readings, unsolved = simulate(controller, 0).readings, 0
+    controller.reset()
+    for step in map(controller.step, readings):
+        unsolved += None in step._costs
+        assert step.costs[step.strategy - 1] <= min(step.costs) * (1 + 1e-8)
+    assert unsolved > 10

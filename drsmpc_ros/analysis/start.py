@@ -60,7 +60,7 @@ class Start:
     def limits(self, horizon: int) -> Limits:
         """Those of Strategy 1."""
         estimator = self._estimator
-        spread = Spread(self._design, horizon, estimator.settled, estimator.expected)
+        spread = Spread(self._design, horizon, estimator.still, estimator.expected)
         return spread.fresh(estimator.phase)
 
     def std_by_tick(self, ticks: int) -> Array:

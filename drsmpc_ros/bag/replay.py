@@ -86,10 +86,8 @@ def course_of(ticks: Ticks, disturbance: Array, design: Design, start: Array | N
     readings[slot], fresh[slot] = bare(ticks.readings, inputs[slot, :-planned]), ticks.fresh
     following = bare(ticks.following, inputs[slot, planned:])
     following[~ticks.paired] = np.nan
-    rest, constants = plant.rest[:n], design.model.constants[:, :n]
-    rest = rest + np.linalg.pinv(constants) @ constants @ (problem.simulation.x0 - rest)
-    starts = np.tile(np.pad(rest, (0, len(problem.bias))), (int(fresh.sum()), 1))
-    shift = design.observer.shift[:n, len(problem.bias) :][:, : len(problem.disturbances)]
+    rest, shift = design.start
+    starts = np.tile(np.pad(rest[:n], (0, len(problem.bias))), (int(fresh.sum()), 1))
     if shift.size:
         starts[:, :n] += (disturbance[ticks.fresh] - problem.rest_disturbance) @ shift.T
     starts[0] = starts[0] if start is None else start

@@ -8,6 +8,7 @@ import numpy as np
 from drsmpc_ros.control.readings import LARGEST, Readings
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.kalman import Belief
+from drsmpc_ros.design.observer import Observer
 from drsmpc_ros.design.situation import Layout
 from drsmpc_ros.numerics.arrays import Array
 
@@ -18,11 +19,16 @@ _KEPT_NUMBERS, _KEPT_PHASES = 2_000_000, 800
 class Phase:
     """A belief of the filter, which depends on when the sensors reported but not on what.
 
-    If it is ``calm``, the filter has settled and will stay so.
+    Once ``settled``, the filter goes round its cycle for as long as the sensors report when due.
+    It is ``calm`` if that cycle is a single belief.
     """
 
-    def __init__(self, belief: Belief, present: np.ndarray, form: "_Form", calm: bool) -> None:
-        self.belief, self.present, self.calm, self._form = belief, present, calm, form
+    def __init__(
+        self, belief: Belief, present: np.ndarray, form: "_Form", observer: Observer
+    ) -> None:
+        self.belief, self.present, self._form = belief, present, form
+        self.settled = observer.has_settled(belief)
+        self.calm = self.settled and len(observer.cycle) == 1
         self.kept = False
         self.full: Phase | None = None
         self.successors: dict[bytes, Phase] = {}
@@ -49,10 +55,7 @@ class _Form:
         if first:
             # The plant rests under the first disturbance, which need not be the operating point's.
             change = pick[layout.disturbance] - np.outer(design.problem.rest_disturbance, one)
-            columns = (
-                np.arange(layout.disturbance.start, layout.disturbance.stop) - layout.bias.start
-            )
-            state = state + np.eye(size, plant.n) @ observer.shift[: plant.n, columns] @ change
+            state = state + np.eye(size, plant.n) @ design.start[1] @ change
         else:
             loads = np.vstack([pick[layout.bias], pick[layout.disturbance], one])
             state = plant.A @ state + plant.B @ command + plant.forcing @ loads
@@ -77,13 +80,8 @@ class Estimator:
         self._observer, self._filter = design.observer, design.observer.filter
         self._layout = layout = Layout.of(design)
         self._forms = _Form(design, layout, first=False), _Form(design, layout, first=True)
-        plant, constants = design.plant, design.model.constants
-        self._n, self._given = plant.n, design.given
-        rest, wanted = (
-            plant.rest[: plant.size],
-            design.given[len(design.given) - 1 - len(constants) : -1],
-        )
-        self._rest = rest + np.linalg.pinv(constants) @ (wanted - constants @ rest)
+        plant = design.plant
+        self._n, self._given, self._rest = plant.n, design.given, design.start[0]
 
         self._memory = np.zeros(self._forms[0].predict.shape[1])
         self.last, self.planned, readings = np.split(
@@ -98,10 +96,17 @@ class Estimator:
             // (3 * self._forms[0].predict.size + 10 * design.problem.horizon * len(plant.rows)),
         )
         self._half_room = self._room // 2
-        self.settled = Phase(self._observer.cycle[0], self._all, self._forms[0], calm=True)
+        cycle = [
+            Phase(belief, belief.waited == 0, self._forms[0], self._observer)
+            for belief in self._observer.cycle[: max(1, self._half_room // 2)]
+        ]
+        self._cycle = {phase.belief.waited.tobytes(): phase for phase in cycle}
+        self.still = cycle[0] if cycle[0].calm else None
         # Before the first tick, a phase with no belief of its own leads to the possible starts.
-        self._origin = Phase(self.settled.belief, self._all, self._forms[0], calm=False)
-        self._origin.kept = self.settled.kept = True
+        self._origin = Phase(cycle[0].belief, self._all, self._forms[0], self._observer)
+        self._origin.settled = self._origin.calm = False
+        for phase in (self._origin, *cycle):
+            phase.kept = True
         self.phase = self._origin
 
     def reset(self, held: Array) -> None:
@@ -141,16 +146,17 @@ class Estimator:
         """The phases of an undisturbed start, as far as they are kept."""
         phases = [self.after(self._origin, self._all)]
         # Half of the room is left for what follows missing readings.
-        while not phases[-1].calm and phases[-1].kept and len(phases) < self._half_room:
+        while not phases[-1].settled and phases[-1].kept and len(phases) < self._half_room:
             phases.append(self.expected(phases[-1]))
-        return phases
+        return phases if self.still else [*phases, *self._cycle.values()]
 
     def after(self, phase: Phase, present: np.ndarray) -> Phase:
         if (known := phase.successors.get(key := present.tobytes())) is not None:
             return known
-        if phase.calm and present.all():
-            following = self.settled
-        else:
+        following = None
+        if phase.settled and (present == self._filter.due(phase.belief)).all():
+            following = self._cycle.get(self._filter.wait(phase.belief, present).tobytes())
+        if following is None:
             # A filter that has coasted until its covariance overflows knows nothing any more.
             first = phase is self._origin or not phase.belief.P.max() < LARGEST
             belief = (
@@ -158,9 +164,7 @@ class Estimator:
                 if first
                 else self._filter.advance(phase.belief, present)
             )
-            following = Phase(
-                belief, present, self._forms[first], self._observer.has_settled(belief)
-            )
+            following = Phase(belief, present, self._forms[first], self._observer)
             following.kept = phase.kept and self._room > 0
             self._room -= following.kept
         # A kept phase that pointed to one that is not would keep the whole future alive.

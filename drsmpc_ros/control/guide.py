@@ -50,8 +50,9 @@ class Guide:
         self.lean, self._loads = None, b""
         self._design, self._aim = design, self._family.aim(design, self._wanted[-1])
         self._leans = not design.feedback.K.any(axis=1).all()
-        steady = len(self._rest) == 1 and not self._leans
-        self._fixed = self._aim.theta(self._rest) if steady else None
+        self._is_constant = len(self._wanted) == len(self._rest) == 1 and not self._leans
+        if self._is_constant:
+            self._settle(self._rest)
         free = np.vstack([self._aim.free, np.eye(len(self._rest))])
         self._response = self._aim.point @ free
 
@@ -69,24 +70,13 @@ class Guide:
 
     def steer(self, situation: Array) -> Array | None:
         """Write the target into the situation, and return the preview if there is one."""
-        if self._path is None and self._fixed is not None:
-            situation[self._theta] = self._fixed
+        if self._is_constant:
+            situation[self._theta] = self._steady
             return None
-        offsets = None
-        if self.forecast.size:
-            ahead = self.forecast[: self._horizon + 1]
-            situation[self._disturbance] = ahead[-1]
-            if len(ahead) > 1:
-                changes = np.pad(ahead - ahead[-1], ((0, self._horizon + 1 - len(ahead)), (0, 0)))
-                entry = self._design.model.forcing[:, self._columns]
-                offsets = self._feedforward.against(
-                    self._response[:, self._columns], entry, changes
-                )
+        offsets = self._against_forecast(situation) if self.forecast.size else None
         given = situation[self._given]
         if self._path is None or self.tick >= len(self._path):
-            if (key := given.tobytes()) != self._loads:
-                self._loads, self._steady = key, self._aim.theta(given)
-                self.lean = self._aim.lean(self._steady, given, self._most) if self._leans else None
+            self._settle(given)
             situation[self._theta] = self._steady
             if self.lean is not None:
                 offsets = self.lean + (
@@ -97,7 +87,7 @@ class Guide:
         # The target is the steady state that the feedback would head for at the horizon's end.
         K, equilibria = self._design.feedback.K, self._design.equilibria
         heading = np.append(points[-1, -len(K) :] - K @ points[-1, : -len(K)], given)
-        eta = self._aim.admit(np.linalg.solve(equilibria.from_eta, heading)[: len(K)], given)
+        eta = self._aim.admit(equilibria.to_eta @ heading, given)
         situation[self._theta] = heading[: len(K)] = self._aim.theta_of(eta, given)
         points -= equilibria.point @ heading
         return points if offsets is None else points + offsets
@@ -115,6 +105,23 @@ class Guide:
         inside &= bool(((lower - slack <= values) & (values <= upper + slack)).all())
         warning = "the trajectory leaves the tightened bounds, and is followed as far as they allow"
         return describe(design, point, setpoint, inside, "" if inside else warning)
+
+    def _settle(self, given: Array) -> None:
+        """Find the last setpoint's steady target, unless the loads are as they were."""
+        if (key := given.tobytes()) != self._loads:
+            self._loads, self._steady = key, self._aim.theta(given)
+            self.lean = self._aim.lean(self._steady, given, self._most) if self._leans else None
+
+    def _against_forecast(self, situation: Array) -> Array | None:
+        """The target is that of the forecast's end, and the preview answers all before it."""
+        ahead = self.forecast[: self._horizon + 1]
+        situation[self._disturbance] = ahead[-1]
+        if len(ahead) == 1:
+            return None
+        changes = np.zeros((self._horizon + 1, ahead.shape[1]))
+        changes[: len(ahead)] = ahead - ahead[-1]
+        entry = self._design.model.forcing[:, self._columns]
+        return self._feedforward.against(self._response[:, self._columns], entry, changes)
 
     def _points(self, ticks: np.ndarray, given: Array) -> Array:
         assert self._path is not None

@@ -22,10 +22,10 @@ _KEPT_ROWS = 100_000
 
 class Spread:
     def __init__(
-        self, design: Design, horizon: int, settled: Phase, expected: Callable[[Phase], Phase]
+        self, design: Design, horizon: int, still: Phase | None, expected: Callable[[Phase], Phase]
     ) -> None:
         self._tube = tube = design.tube
-        self._horizon, self._settled, self._expected = horizon, settled, expected
+        self._horizon, self._still, self._expected = horizon, still, expected
         self._A_K, self._rows = design.feedback.A_K, design.feedback.rows
         self._ahead = (
             powers(self._A_K.T, self._rows, horizon).swapaxes(0, 1).reshape(-1, len(self._A_K))
@@ -58,14 +58,14 @@ class Spread:
     def carried(self, phase: Phase, age: int) -> Limits:
         """For the plan that goes on. Call it once a tick."""
         if self._covariance is None:
-            if phase is self._settled:
+            if phase is self._still:
                 return self.aged(age if age < self.oldest else self.oldest)
             decay = np.linalg.matrix_power(self._A_K, age - 1)
             self._covariance = self._tube.covariance - decay @ self._tube.covariance @ decay.T
         self._covariance = covariance = (
             self._A_K.dot(self._covariance).dot(self._A_K.T) + phase.belief.kick
         )
-        self._quiet = self._quiet + 1 if phase is self._settled else 0
+        self._quiet = self._quiet + 1 if phase is self._still else 0
         # By then, what the unsettled filter did has died out.
         if 2 * self._quiet > self.oldest:
             self._covariance = None

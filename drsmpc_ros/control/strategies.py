@@ -43,7 +43,7 @@ class Strategies:
             WorkingSetPlanner(approach, carried, "daqp") for carried in (False, True)
         ]
         self._recovery = Recovery(design, recovery)
-        self._spread = Spread(design, horizon, estimator.settled, estimator.expected)
+        self._spread = Spread(design, horizon, estimator.still, estimator.expected)
         for phase in estimator.starting():
             self._spread.fresh(phase)
 

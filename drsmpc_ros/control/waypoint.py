@@ -24,10 +24,7 @@ class Waypoints:
         touchiness = (feedback.row_reach / design.tube.unit).max(initial=0.0)
         stride = _STRIDE_IF_FREE if design.terminal.free else _STRIDE_IF_FIXED
         self._stride = stride / touchiness if touchiness else np.inf
-        self._to_theta, self._to_eta = (
-            equilibria.from_eta[:m],
-            np.linalg.inv(equilibria.from_eta)[:m],
-        )
+        self._to_theta, self._to_eta = equilibria.from_eta[:m], equilibria.to_eta
         # A least-squares fit of η to a state. What the state leaves open stays as at the target.
         weight = root(feedback.metric)
         M = weight @ self._state @ equilibria.from_eta[:, :m]

@@ -52,6 +52,16 @@ class Design:
             error.source = self.problem.source
             raise
 
+    @cached_property
+    def start(self) -> tuple[Array, Array]:
+        """The filter's first state, and how ``x`` there moves with each measured disturbance."""
+        plant, constants, first = self.plant, self.model.constants, len(self.problem.bias)
+        rest, wanted = plant.rest[: plant.size], self.given[-1 - len(constants) : -1]
+        return (
+            rest + np.linalg.pinv(constants) @ (wanted - constants @ rest),
+            self.observer.shift[: plant.n, first : first + len(self.problem.disturbances)],
+        )
+
     @property
     def cost_bound(self) -> float:
         """The long-run stage cost under the gain: ``tr(S W)``, and the estimation error's share."""

@@ -17,13 +17,14 @@ class Equilibria:
 
     ``distance`` gives a vector whose square is ``x'Sx + v'Rv`` from the operating point. In the
     coordinates ``η``, with ``(θ, loads, 1) = from_eta (η, loads, 1)``, that is ``|η|²`` and a term
-    that ``η`` has no hold on.
+    that ``η`` has no hold on. ``to_eta`` gives ``η``.
     """
 
     point: Array
     rows: Array
     distance: Array
     from_eta: Array
+    to_eta: Array
 
 
 def find_equilibria(model: Model, feedback: Feedback) -> Equilibria:
@@ -45,7 +46,7 @@ def find_equilibria(model: Model, feedback: Feedback) -> Equilibria:
     distance = block_diag(root(feedback.S), root(model.effort)) @ away
     triangle, from_eta = triangular(distance)[:m], pick.copy()
     from_eta[:m] = np.linalg.solve(triangle[:, :m], np.hstack([np.eye(m), -triangle[:, m:]]))
-    return Equilibria(point, rows, distance, from_eta)
+    return Equilibria(point, rows, distance, from_eta, triangle)
 
 
 def load_response(model: Model, feedback: Feedback, equilibria: Equilibria) -> Array:

@@ -60,6 +60,10 @@ class Filter:
         """The sensors that should report at the next tick."""
         return belief.waited + 1 >= self.every
 
+    def wait(self, belief: Belief, present: np.ndarray) -> np.ndarray:
+        """The next tick's ``waited``, if these sensors report then."""
+        return np.where(present, 0, np.minimum(belief.waited + 1, self.every))
+
     def start(self, present: np.ndarray) -> Belief:
         """The plant is taken to rest at the first readings, and the bias to be at its prior."""
         n, H = len(self.prior), self.H[:, : len(self.prior)]
@@ -81,9 +85,10 @@ class Filter:
 
     def advance(self, belief: Belief, present: np.ndarray) -> Belief:
         """One tick on, with the readings of these sensors."""
-        waited = np.where(present, 0, np.minimum(belief.waited + 1, self.every))
         calm = belief.calm + 1 if (present == self.due(belief)).all() else 0
-        return self.measure(self.F @ belief.P @ self.F.T + self.W, present, waited, calm)
+        return self.measure(
+            self.F @ belief.P @ self.F.T + self.W, present, self.wait(belief, present), calm
+        )
 
     def measure(self, P: Array, present: np.ndarray, waited: np.ndarray, calm: int) -> Belief:
         """From the covariance ``P`` that was predicted for the tick."""

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
@@ -37,11 +38,13 @@ class Observer:
     has_limit: bool
 
     def has_settled(self, belief: Belief) -> bool:
-        if len(self.cycle) > 1:
+        if (limit := self._by_wait.get(belief.waited.tobytes())) is None:
             return False
-        return _close(belief.P, self.cycle[0].P) or (
-            belief.calm >= _PATIENCE and not self.has_limit
-        )
+        return _close(belief.P, limit.P) or (belief.calm >= _PATIENCE and not self.has_limit)
+
+    @cached_property
+    def _by_wait(self) -> dict[bytes, Belief]:
+        return {belief.waited.tobytes(): belief for belief in self.cycle}
 
 
 def build_observer(
