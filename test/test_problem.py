@@ -74,7 +74,7 @@ def test_files_as_people_write_them_give_the_same_result(form):
     assert commands(SAME[form]) == pytest.approx(commands(CLEAN.encode()), abs=1e-12)
 
 
-BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60))
+BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(14))
 WRONG = [
     (edited("name: rig", "format: 99\nnew_key: 1"), "format: the file has format 99, from a newer"),
     (edited("name: rig", "format: new"), "format: expected a number"),
@@ -128,7 +128,7 @@ WRONG = [
     (b"- 1\n", "expected a mapping"),
     (b"a: 1\n---\nb: 2\n", "the file holds several YAML documents."),
     (b"a: &a [*a]", "line 1: the alias *a has no finished anchor"),
-    (BOMB.encode(), "line 17: more than the limit of 300000 values"),
+    (BOMB.encode(), "line 7: more than the limit of 300000 values"),
     (b"[" * 20 + b"]" * 20, "line 1: nested deeper than the limit"),
     (b"#" * 5_000_000, "the file is larger than the limit"),
 ]

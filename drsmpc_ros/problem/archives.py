@@ -18,6 +18,7 @@ MAX_ENTRIES = 40_000
 
 _MAX_VARIABLE_BYTES = 16 * MAX_ENTRIES + 1000
 _MAX_VARIABLES = 1000
+_TOO_MANY = f"has more than the limit of {_MAX_VARIABLES} variables. Save only the model's."
 _NAMES = {"a": "A", "b": "B", "c": "C", "d": "D", "ts": "dt", "dt": "dt"}
 _COMPRESSED = 15
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical", "sparse")
@@ -81,7 +82,9 @@ def _check(name: str, shape: tuple[int, ...], real: bool) -> None:
 def _npz(data: bytes) -> Iterator[tuple[str, Any]]:
     """Every name, with None for a variable that is not wanted."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        for member in archive.infolist()[:_MAX_VARIABLES]:
+        if len(archive.infolist()) > _MAX_VARIABLES:
+            raise ProblemError("", _TOO_MANY)
+        for member in archive.infolist():
             name = member.filename.removesuffix(".npy")
             if name.lower() not in _NAMES:
                 yield name, None
@@ -154,3 +157,5 @@ def _mat_parts(data: bytes) -> Iterator[bytes]:
             part = zlib.decompressobj().decompress(part[8:], _MAX_VARIABLE_BYTES)
         yield data[:128] + part
         start += 8 + size
+    if start < len(data):
+        raise ProblemError("", _TOO_MANY)

@@ -11,6 +11,7 @@ import numpy as np
 
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.problem import archives, printed, values
+from drsmpc_ros.problem.links import lies_in
 from drsmpc_ros.problem.table import Table, read_table
 
 MAX_BYTES = 50_000_000
@@ -70,7 +71,7 @@ def _named_by(place: str, name: str) -> Iterator[None]:
     try:
         yield
     except ProblemError as error:
-        parts = (name, error.place, error.cause)
+        parts = (name[: values.MAX_NAME], error.place, error.cause)
         raise ProblemError(place, ": ".join(filter(None, parts))) from None
 
 
@@ -82,17 +83,17 @@ def _read(name: str, folder: Path | None) -> bytes:
     if written.anchor or ".." in written.parts or name.startswith("~"):
         raise ProblemError("", outside)
     try:
-        path = folder.joinpath(*written.parts).resolve()
-        if not path.is_relative_to(folder.resolve()):
-            raise ProblemError("", f"is a link, but {outside}")
-        if not path.is_file():
+        if not (path := folder.joinpath(*written.parts)).is_file():
             raise ProblemError("", f"there is no such file in {folder}.")
+        if not lies_in(path, folder):
+            raise ProblemError("", f"is a link, but {outside}")
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except ProblemError:
         raise
-    except (OSError, RuntimeError, ValueError) as error:
-        raise ProblemError("", f"cannot be read: {error}.") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise ProblemError("", f"cannot be read: {cause}.") from None
     if len(data) > MAX_BYTES:
         raise ProblemError("", f"is larger than the limit of {MAX_BYTES // 10**6} MB.")
     return data

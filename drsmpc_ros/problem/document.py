@@ -33,7 +33,7 @@ def parse(text: str) -> Any:
     text = text.replace("\t", "  ").replace("\u00a0", " ")
     # NumPy prints no comma between rows, and a line of MATLAB ends with a semicolon.
     text = re.sub(r"(?<=[\d. ]\])(?=\s+\[ *[-+.\d])", ",", text)
-    text = re.sub(r"(?<=[\d. ]\]);(?= *(#.*)?\r?$)", "", text, flags=re.MULTILINE)
+    text = re.sub(r"(?<=[\d. ]\]);(?= *(#|\r?$))", "", text, flags=re.MULTILINE)
     lines = re.split("\r\n|[\r\n\x85\u2028\u2029]", text)
     events = yaml.parse(text, Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
     try:
@@ -60,25 +60,24 @@ def _at(event: Any, cause: str) -> ProblemError:
 
 
 class _Builder:
-    """Builds values from parser events, and counts them as if aliases were written out."""
+    """Builds values from parser events, and measures them as if aliases were written out."""
 
     def __init__(self, events: Iterator[Any], lines: list[str]) -> None:
         self._lines = lines
         self._events = events
-        self._anchors: dict[str, tuple[Any, int]] = {}
-        self._count = 0
+        # For each anchor its value, how many values that holds, and how many levels.
+        self._anchors: dict[str, tuple[Any, int, int]] = {}
+        self._count = self._deepest = 0
 
     def value(self, event: Any, depth: int) -> Any:
-        if depth > MAX_DEPTH:
-            raise _at(event, f"nested deeper than the limit of {MAX_DEPTH} levels.")
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise _at(event, f"the alias *{event.anchor} has no finished anchor before it.")
-            value, size = self._anchors[event.anchor]
-            self._add(size, event)
+            value, size, levels = self._anchors[event.anchor]
+            self._add(size, depth + levels, event)
             return value
-        before = self._count
-        self._add(1, event)
+        before, deepest, self._deepest = self._count, self._deepest, depth
+        self._add(1, depth, event)
         if isinstance(event, yaml.SequenceStartEvent):
             value = [self.value(item, depth + 1) for item in self._items(event)]
         elif isinstance(event, yaml.MappingStartEvent):
@@ -86,9 +85,10 @@ class _Builder:
         else:
             value = self._scalar(event)
             # A printed matrix is one long scalar.
-            self._add(len(event.value) // 32, event)
+            self._add(len(event.value) // 32, depth, event)
         if event.anchor:
-            self._anchors[event.anchor] = value, self._count - before
+            self._anchors[event.anchor] = value, self._count - before, self._deepest - depth
+        self._deepest = max(self._deepest, deepest)
         return value
 
     def _scalar(self, event: Any) -> str | None:
@@ -113,8 +113,10 @@ class _Builder:
         lines[0] = lines[0][start.column :]
         return "\n".join(lines[event.style == ">" :]).strip("'\"")
 
-    def _add(self, size: int, event: Any) -> None:
-        self._count += size
+    def _add(self, size: int, depth: int, event: Any) -> None:
+        self._count, self._deepest = self._count + size, max(self._deepest, depth)
+        if depth > MAX_DEPTH:
+            raise _at(event, f"nested deeper than the limit of {MAX_DEPTH} levels.")
         if self._count > MAX_VALUES:
             raise _at(event, f"more than the limit of {MAX_VALUES} values, aliases written out.")
 

@@ -21,7 +21,10 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 1000
 MAX_LINE = 100_000
 
-_HEAD_LINES = 300
+# The layout is found from no more than this of a file's start.
+_HEAD_LINES, _HEAD_CHARACTERS = 300, 6 * MAX_LINE
+# So many cells may always be added to rows that are shorter than the header.
+_PADDING = 10_000_000
 _BLOCK_ROWS = 500
 _WITH_UNIT = re.compile(r"(.*\S) ?[(\[]([^()\[\]]*)[)\]]")
 _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"MATLAB 5", b"\x93NUMPY")
@@ -39,9 +42,12 @@ class Table:
         self._lines = array("l")
         try:
             lines, finished = _lines(data)
-            self._layout = layout = find_layout(lines[:_HEAD_LINES])
+            self._layout = layout = find_layout(_head(lines))
             if len(layout.header) > MAX_COLUMNS:
                 raise ProblemError("", f"has more than the limit of {MAX_COLUMNS} columns.")
+            if len(lines) * len(layout.header) > 2 * len(data) + _PADDING:
+                cause = f"names {len(layout.header)} columns, but most lines have far fewer cells."
+                raise ProblemError("", f"{cause} Remove the unused names and the empty lines.")
             if may_be_cut:
                 _drop_footer(lines, layout, finished=finished)
             # A string for each cell would take many times the size of the file.
@@ -162,7 +168,7 @@ def _lines(data: bytes) -> tuple[list[str], bool]:
     if "\0" in text:
         raise ProblemError("", "is not a text file. Save the table as CSV.")
     if "\r" in text:
-        text = re.sub("\r+\n|\r", "\n", text.replace("\r\n", "\n"))
+        text = re.sub("\r+\n?", _line_ends, text.replace("\r\n", "\n"))
     if text.count("\n") > MAX_ROWS:
         raise ProblemError("", f"has more than the limit of {MAX_ROWS} lines. Split it.")
     lines = text.split("\n")
@@ -171,6 +177,15 @@ def _lines(data: bytes) -> tuple[list[str], bool]:
     if re.fullmatch('"?sep=."?', lines[0]):
         lines[0] = ""
     return lines, not lines[-1].strip()
+
+
+def _line_ends(match: re.Match[str]) -> str:
+    return "\n" if match[0].endswith("\n") else "\n" * len(match[0])
+
+
+def _head(lines: list[str]) -> list[str]:
+    ends = itertools.accumulate(map(len, lines[:_HEAD_LINES]))
+    return lines[: sum(end <= _HEAD_CHARACTERS for end in ends)]
 
 
 def _drop_footer(lines: list[str], layout: Layout, *, finished: bool) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from scipy.linalg import block_diag
 
 from drsmpc_ros.errors import ProblemError
@@ -52,11 +51,13 @@ def read_transfer(written: Any, outputs: int, method: str, dt: float) -> Realiza
                     shared = [np.zeros((len(entry.den), m))]
                     blocks.append((i, entry.den, shared[0]))
                 shared[0][:, j] = entry.num
+        if (states := sum(len(den) for _, den, _ in blocks)) > MAX_STATES:
+            raise ProblemError(
+                _PLACE, f"{states} states exceed the limit of {MAX_STATES}, by row {i + 1}."
+            )
     owner = np.array([i for i, den, _ in blocks for _ in den], dtype=int)
     if not len(owner):
         raise ProblemError(_PLACE, "has no poles, so there is no state to control. Add a lag.")
-    if len(owner) > MAX_STATES:
-        raise ProblemError(_PLACE, f"{len(owner)} states exceed the limit of {MAX_STATES}.")
 
     tick = 1.0 if method == "discrete" else dt
     forms = [_observer_form(den, nums, tick) for _, den, nums in blocks]
@@ -126,7 +127,10 @@ def _polynomial(written: Any, place: str) -> Array:
 
 def _around_one(coefficients: Array) -> Array:
     """From powers of ``z`` to powers of ``z − 1``."""
-    return frozen(Polynomial(coefficients[::-1])(Polynomial([1, 1])).coef[::-1])
+    result = coefficients.copy()
+    for end in range(len(result), 1, -1):
+        result[:end] = result[:end].cumsum()
+    return frozen(result)
 
 
 def _same(one: Array, other: Array) -> bool:

@@ -7,6 +7,7 @@ import difflib
 import math
 import re
 import reprlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ from drsmpc_ros.problem.printed import unpack
 
 # Products of a few numbers this large still fit a float.
 MAX_MAGNITUDE = 1e50
+# A name is repeated in every line of some tables.
+MAX_NAME = 1000
 
 _YAML_FLOATS = {".inf": "inf", "+.inf": "inf", "-.inf": "-inf", ".nan": "nan"}
 
@@ -199,6 +202,8 @@ def bounds(entries: Mapping[str, Any], place: str) -> tuple[float, float]:
 def text(value: Any, place: str) -> str:
     if not isinstance(value, str) or not value.strip():
         raise ProblemError(place, f"expected a name, got {reprlib.repr(value)}.")
+    if len(value) > MAX_NAME:
+        raise ProblemError(place, f"is longer than the limit of {MAX_NAME} characters.")
     return value.strip()
 
 
@@ -206,7 +211,7 @@ def names(value: Any, place: str) -> tuple[str, ...]:
     entries = value if is_list(value) else [value]
     result = tuple(text(entry, f"{place}[{i}]") for i, entry in enumerate(entries))
     if len(set(result)) < len(result):
-        twice = next(name for name in result if result.count(name) > 1)
+        twice = next(name for name, times in Counter(result).items() if times > 1)
         raise ProblemError(place, f"{twice!r} appears twice.")
     return result
 
