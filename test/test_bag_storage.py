@@ -126,7 +126,7 @@ def test_a_view_in_place_of_the_messages_is_not_run(tmp_path):
 
 
 @pytest.mark.parametrize("compression", ["FILE", "MESSAGE", "STORAGE"])
-@pytest.mark.parametrize(("count", "length"), [(1, 10**6), (300, 10**4)])
+@pytest.mark.parametrize(("count", "length"), [(1, 500_000), (300, 10**4)])
 def test_what_unpacks_beyond_the_limits_is_refused(
     tmp_path, monkeypatch, compression, count, length
 ):

@@ -18,6 +18,8 @@ _LAYOUT_FIELDS = ("name", "data_offset")
 _ALIASES = {"byte": "int8", "char": "uint8", "octet": "uint8"}
 _BYTE_ORDERS: dict[bytes, Any] = {b"\0\0": ">", b"\0\1": "<"}
 _MAX_PARTS = 10_000
+# Each layout takes a look at all the messages of its length that are left.
+_MAX_LAYOUTS = 100
 
 
 def decode(
@@ -32,7 +34,7 @@ def decode(
     for length in np.unique(lengths[lengths > 0]).tolist():
         indices = np.flatnonzero(lengths == length)
         table, left = rows(messages.data, messages.start[indices], length), np.arange(len(indices))
-        while len(left):
+        for _ in range(_MAX_LAYOUTS):
             layout = _Layout(definitions, table[left[0]].tobytes())
             sound = layout.parse(kind, table[left[:1]]) is not None
             deciding = table[left[:, None], layout.deciding]
@@ -40,7 +42,8 @@ def decode(
             if sound:
                 chosen = table if alike.sum() == len(table) else table[left[alike]]
                 yield indices[left[alike]], layout.parse(kind, chosen)
-            left = left[~alike]
+            if not len(left := left[~alike]):
+                break
 
 
 class _Layout:

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from drsmpc_ros.errors import BagError, ProblemError
 from drsmpc_ros.problem import document
+from drsmpc_ros.problem.links import lies_in
 
 _STORAGE = re.compile(r".*\.(mcap|db3)(\.zstd)?")
+_NAMED_MISSING = 10
 
 
 def storage_files(bag: Path) -> tuple[list[Path], list[str]]:
@@ -15,6 +17,9 @@ def storage_files(bag: Path) -> tuple[list[Path], list[str]]:
     path = bag.parent if bag.name == "metadata.yaml" else bag
     if not path.exists():
         raise BagError(f"{bag}: no such file or folder.")
+    # Reports are written beside what was named.
+    if path != bag and bag.is_symlink() and not lies_in(bag, path):
+        raise BagError(f"{bag}: is a link that leads out of its folder. Name the folder instead.")
     found = {file.name: file for file in (path.iterdir() if path.is_dir() else [path])}
     # Both forms of a file exist while it is being compressed; the plain one is the whole one.
     names = [
@@ -25,30 +30,34 @@ def storage_files(bag: Path) -> tuple[list[Path], list[str]]:
     if not names:
         raise BagError(f"{bag}: not a ROS 2 bag, which is .mcap or .db3 files or their folder.")
     names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(12), name))
-    present = {name.removesuffix(".zstd") for name in names}
-    warnings = [
-        f"{listed} is listed in metadata.yaml, but missing."
-        for listed in _listed(path)
-        if Path(listed).name.removesuffix(".zstd") not in present
-    ]
-    files = [found[name] for name in names if _belongs(found[name], path)]
-    return files, warnings + [
-        f"{name} is not a plain file of this folder, and was not opened. If it is a link that "
-        "you trust, name it instead of the folder."
-        for name in names
-        if found[name] not in files
-    ]
+    files: dict[object, Path] = {}
+    warnings = _missing(path, {name.removesuffix(".zstd") for name in names})
+    for name in names:
+        if lies_in(file := found[name], path):
+            # A file with many names counts once.
+            files.setdefault((file.stat().st_dev, file.stat().st_ino or name), file)
+        else:
+            warnings.append(
+                f"{name} is not a plain file of this folder, and was not opened. If it is a link "
+                "that you trust, name it instead of the folder."
+            )
+    return list(files.values()), warnings
 
 
-def _belongs(file: Path, named: Path) -> bool:
-    return file.is_file() and file.resolve().is_relative_to(named.resolve())
+def _missing(folder: Path, present: set[str]) -> list[str]:
+    lost = [
+        name for name in _listed(folder) if Path(name).name.removesuffix(".zstd") not in present
+    ]
+    if len(lost) > _NAMED_MISSING:
+        return [f"{len(lost)} files are listed in metadata.yaml, but missing, from {lost[0]} on."]
+    return [f"{name} is listed in metadata.yaml, but missing." for name in lost]
 
 
 def _listed(folder: Path) -> list[str]:
     """All that ``metadata.yaml`` can add to the files is that one of them is missing."""
     metadata = folder / "metadata.yaml"
     with suppress(OSError, ProblemError, LookupError, TypeError):
-        if _belongs(metadata, folder):
+        if lies_in(metadata, folder):
             with metadata.open("rb") as file:
                 content = document.parse(document.decode(file.read(document.MAX_BYTES + 1)))
             listed = content["rosbag2_bagfile_information"]["relative_file_paths"]

@@ -1,7 +1,7 @@
 """A bag of any layout, as topics and their messages."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +17,11 @@ from drsmpc_ros.bag.storage import Channel, Damage, Pile, mcap, piled, rows, sql
 from drsmpc_ros.bag.storage.unpacking import ZSTD_MAGIC, Allowance
 from drsmpc_ros.bag.types import typestore
 from drsmpc_ros.errors import BagError
+from drsmpc_ros.rig.messages import DISTURBANCE
+
+# More bytes than any message of a loop has, other than a forecast.
+MAX_MESSAGE = 5_000_000
+_MAX_LISTING = 20_000
 
 
 class Topic(NamedTuple):
@@ -77,7 +82,7 @@ class Bag:
 
     def listing(self) -> str:
         topics = [f"{name} ({kind}, {size})" for name, (kind, size) in self.topics.items()]
-        return f"It has {', '.join(topics)}." if topics else "It has no messages."
+        return f"It has {', '.join(topics)[:_MAX_LISTING]}." if topics else "It has no messages."
 
     def messages(self, names: Collection[str]) -> Iterator[tuple[str, int, Any]]:
         """(topic, time of arrival in ns, message), in the order in which they are stored."""
@@ -97,8 +102,11 @@ class Bag:
         """The same messages, many times faster."""
         broken, before = Counter[str](), 0
         for pile in self._wanted(names):
+            keys = defaultdict(list)
             for key in np.unique(pile.key).tolist():
-                (name, kind, _), places = pile.channels[key], np.flatnonzero(pile.key == key)
+                keys[pile.channels[key][:2]].append(key)
+            for (name, kind), own in keys.items():
+                places = np.flatnonzero(np.isin(pile.key, own))
                 broken[name] += len(places)
                 for alike, fields in columns.decode(self._types.fielddefs, kind, pile.only(places)):
                     broken[name] -= len(alike)
@@ -142,7 +150,18 @@ class Bag:
             with self._noting_damage(file):
                 for pile in _storage(file).scan(file, names, allowance):
                     keys = [key for key, channel in pile.channels.items() if channel[:2] in wanted]
-                    yield from _decompressed(pile.only(np.isin(pile.key, keys)), allowance)
+                    plain = _decompressed(pile.only(np.isin(pile.key, keys)), allowance)
+                    yield from map(self._without_giants, plain)
+
+    def _without_giants(self, pile: Pile) -> Pile:
+        large = pile.end - pile.start > MAX_MESSAGE
+        for i in np.flatnonzero(large):
+            name, kind, _ = pile.channels[pile.key[i]]
+            if kind == DISTURBANCE:
+                large[i] = False
+            else:
+                self._warn(f"Messages of over {MAX_MESSAGE // 10**6} MB on {name} were left out.")
+        return pile.only(~large) if large.any() else pile
 
     @contextmanager
     def _noting_damage(self, file: Path) -> Iterator[None]:

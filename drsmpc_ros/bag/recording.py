@@ -23,6 +23,11 @@ from drsmpc_ros.sim.run import Run
 
 TRUE_STATE, ESTIMATE, MEASUREMENT = "true_state", "estimate", "measurement"
 
+# Times are whole nanoseconds, in 64 bits.
+_SHORTEST_DT, _LONGEST_DT = 1e-9, 1e6
+# The filter is run through every gap. It gets so many missing ticks, and 10 for each that is there.
+_MISSING_TICKS = 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
@@ -115,11 +120,22 @@ def read_recording(
         problem = problem or recorded_problem(bag, topics)
         if joints:
             problem = problem.replace(joints=joints)
+        if not _SHORTEST_DT <= problem.dt <= _LONGEST_DT:
+            raise BagError(
+                f"{bag.path}: dt is {problem.dt:g} s, but that of a recording must lie between "
+                f"{_SHORTEST_DT:g} and {_LONGEST_DT:g} s."
+            )
         streams = read_streams(bag, topics, problem)
     ticks = align(streams, problem)
     if not len(ticks.time):
         raise BagError(
             f"{bag.path}: no command on {topics.command} answers a state on {topics.state}."
+        )
+    spanned = np.diff(ticks.time)[~ticks.fresh[1:]].sum() / problem.dt
+    if spanned > _MISSING_TICKS + 11 * len(ticks.time):
+        raise BagError(
+            f"{bag.path}: holds only {len(ticks.time)} of the {spanned:.0f} ticks of dt = "
+            f"{problem.dt:g} s that it spans. Check dt and the topics."
         )
     if ticks.hurried > len(ticks.time) / 20:
         bag.warnings.append(

@@ -167,6 +167,8 @@ def _status_rows(fields: Any) -> Array:
 
 def _setpoint_rows(problem: Problem, vectors: Any) -> Array:
     """A setpoint may be one of the states, of the outputs, or of both."""
+    if len(vectors) > len(problem.setpoint):
+        raise StateError("its length does not fit the problem")
     places = problem.read_reference(np.arange(float(len(vectors))))
     table = np.vstack([vectors, np.full(len(vectors[0]), np.nan)])
     return table[np.nan_to_num(places, nan=-1).astype(int)]

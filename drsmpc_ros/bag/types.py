@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
-from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typestore
+from rosbags.interfaces import Nodetype
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from drsmpc_ros.problem.shipped import shipped
@@ -14,15 +16,26 @@ _MAX_DEFINITION = 50_000
 
 
 def typestore(embedded: Iterable[tuple[str, str]] = ()) -> Typestore:
-    """The standard types and ours. A bag's own (type, definition) of one of ours comes first."""
+    """The standard types and ours. A bag's own (type, definition) may add fields to one of ours."""
     store = get_typestore(Stores.ROS2_JAZZY)
     definitions = {
         _OURS + path.stem: path.read_text("utf-8") for path in shipped("msg").glob("*.msg")
     }
     recorded = {kind: text for kind, text in embedded if 0 < len(text) < _MAX_DEFINITION}
     for kind, text in definitions.items():
-        fields = get_types_from_msg(text, kind)[kind]
-        with suppress(KeyError, TypesysError):
-            fields = get_types_from_msg(recorded[kind], kind)[kind]
-        store.register({kind: fields})
+        ours = get_types_from_msg(text, kind)[kind]
+        with suppress(Exception):  # Whatever rosbags makes of a broken definition.
+            _, fields = get_types_from_msg(recorded[kind], kind)[kind]
+            if _extends(fields, ours[1]):
+                store.register({kind: (ours[0], fields)})
+        if kind not in store.fielddefs:
+            store.register({kind: ours})
     return store
+
+
+def _extends(fields: list[Any], ours: list[Any]) -> bool:
+    """Only numbers and texts may be added: nested types can make a few bytes cost any amount."""
+    added = [description for name, description in fields if (name, description) not in ours]
+    lists = (Nodetype.ARRAY, Nodetype.SEQUENCE)
+    nodes = {detail[0][0] if node in lists else node for node, detail in added}
+    return all(field in fields for field in ours) and nodes <= {Nodetype.BASE}

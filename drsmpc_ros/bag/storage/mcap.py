@@ -59,7 +59,7 @@ def scan(path: Path, topics: Collection[str], allowance: Allowance) -> Iterator[
             except Damage as error:
                 records.damage = str(error)
             else:
-                yield from records.add(content, whole)
+                yield from records.add(content, whole, allowance)
     yield records.pile()
     if records.damage or not closed:
         raise Damage(records.damage if closed else CUT_SHORT)
@@ -107,15 +107,17 @@ class _Records:
         self._lengths: list[int] = []
         self._size = 0
 
-    def add(self, content: bytes | memoryview, whole: bool) -> Iterator[Pile]:
+    def add(self, content: bytes | memoryview, whole: bool, allowance: Allowance) -> Iterator[Pile]:
         """Take in records that lie end to end, up to the last whole one."""
         start, size, head, read = 0, len(content), _HEAD.size, _LENGTH.unpack_from
         while start <= size - head:
             first, last, keep = start, min(size - head, start + PILE_BYTES), self._lengths.append
+            before = len(self._lengths)
             # Only this loop runs once for every message of a bag.
             while start <= last:
                 keep(length := read(content, start)[0] + head)
                 start += length
+            allowance.count(len(self._lengths) - before)
             end = start - self._lengths.pop() if start > size else start
             self._parts.append(memoryview(content)[first:end])
             self._size += end - first

@@ -4,6 +4,7 @@ import sqlite3
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from drsmpc_ros.bag.storage.unpacking import Allowance
 MAGIC = b"SQLite format 3\0"
 # SQLite's complaint can quote the broken bytes, which Python then fails to decode.
 _ERRORS = sqlite3.Error, UnicodeDecodeError
+# A sound file takes SQLite about one step a byte. Pages that are linked many times have no bound.
+_STEPS_PER_BYTE, _STEPS_PER_CALL = 20, 10_000
 _COLUMNS = {
     "topics": "CAST(id AS INTEGER), CAST(name AS TEXT), CAST(type AS TEXT)",
     "message_definitions": "topic_type, encoding, CAST(encoded_message_definition AS TEXT)",
@@ -37,6 +40,8 @@ def scan(path: Path, topics: Collection[str], allowance: Allowance) -> Iterator[
         if pages.complete:
             try:
                 for pile in _query(path, topics):
+                    # A column's default is stored once, but is there in every row.
+                    allowance.spend(len(pile.data))
                     done += len(pile.key)
                     yield pile
                 return
@@ -51,6 +56,9 @@ def _opened(path: Path) -> Iterator[tuple[sqlite3.Connection, dict[int, Channel]
     # As immutable, SQLite neither opens nor makes a journal beside the file.
     uri = f"{path.absolute().as_uri()}?mode=ro&immutable=1"
     with closing(sqlite3.connect(uri, uri=True)) as db:
+        # It is no Python function, since SQLite would swallow a Ctrl-C inside one.
+        calls = path.stat().st_size * _STEPS_PER_BYTE // _STEPS_PER_CALL
+        db.set_progress_handler(chain(repeat(0, calls), repeat(1)).__next__, _STEPS_PER_CALL)
         stored = _stored_tables(db)
         if not {"topics", "messages"} <= stored:
             raise Damage("cannot be read: it lacks rosbag2's tables.")

@@ -18,7 +18,11 @@ ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 # The bytes that one chunk or message may unpack to. A bag may unpack to as many, and RATIO times
 # its own size.
 MAX_PIECE, RATIO = 256 * 10**6, 100
+# A bag may hold this many records, and two more for each of its bytes.
+FREE_RECORDS = 10**6
 _BLOCK = 2**20
+# The start of each frame copies all the data after it.
+_MAX_FRAMES = 1000
 
 
 class Allowance:
@@ -26,6 +30,12 @@ class Allowance:
 
     def __init__(self, bag: Path, size: int) -> None:
         self._bag, self._left = bag, MAX_PIECE + RATIO * size
+        self._records = FREE_RECORDS + 2 * size
+
+    def count(self, records: int) -> None:
+        self._records -= records
+        if self._records < 0:
+            raise self._refusal("it unpacks to over two records for each of its bytes")
 
     def spend(self, size: int) -> None:
         self._left -= size
@@ -39,12 +49,14 @@ class Allowance:
         kinds = {"zstd": zstd.ZstdDecompressor, "lz4": lz4.frame.LZ4FrameDecompressor}
         if compression not in kinds:
             raise Damage(DAMAGED.format(f"the compression {compression!r} is unknown"))
-        decompressor, blocks, size = kinds[compression](), [], 0
+        decompressor, blocks, size, frames = kinds[compression](), [], 0, 0
         try:
             while size <= MAX_PIECE and (block := decompressor.decompress(data, _BLOCK)):
                 blocks.append(block)
                 size, data = size + len(block), b""
                 if decompressor.eof:
+                    if (frames := frames + 1) > _MAX_FRAMES:
+                        raise self._refusal(f"one piece of it has over {_MAX_FRAMES} frames")
                     decompressor, data = kinds[compression](), decompressor.unused_data or b""
         except (zstd.ZstdError, RuntimeError) as error:
             raise Damage(DAMAGED.format(error)) from None
