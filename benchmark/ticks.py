@@ -22,22 +22,20 @@ Posed = list[tuple[Array, Array]]
 
 def posed_problems(controller: Controller, states: Array) -> list[Posed]:
     controller.reset()
-    ticks, strategies = [], controller._strategies
-    for k, x in enumerate(states):
-        step = controller.step(x)
-        planners: Any = [strategies.fresh, strategies.carried][: 1 + (k > 0)]
-        # A tick leaves out a strategy that cannot win, and the floor is to solve both.
-        _, situation, _, _, own, other = step._plan
-        for planner, limits in zip(planners, (own, other)[:: 3 - 2 * step.strategy], strict=False):
-            planner.pose(situation, limits, None)
-        ticks.append([(p.movable[1].copy(), p.movable[0].copy()) for p in planners])
+    contest: Any = controller._strategies.contest
+    ticks = []
+    for x in states:
+        # A tick poses both strategies, though it leaves out one that cannot win.
+        planners = [contest.fresh, contest.carried][: 1 + bool(ticks)]
+        controller.step(x)
+        ticks.append([(p.upper.copy(), p.lower.copy()) for p in planners])
     return ticks
 
 
 def floors(controller: Controller) -> dict[str, Callable[[Posed], None]]:
     """The solver alone, on data prepared beforehand: called afresh, and with warm workspaces."""
-    planner: Any = controller._strategies.fresh
-    M = planner._dense.M
+    contest: Any = controller._strategies.contest
+    M = contest.dense.M
     H, f = np.eye(M.shape[1]), np.zeros(M.shape[1])
     sense, loose = np.zeros(len(M), dtype=np.intc), np.ones(len(M))
     models = [daqp.Model(), daqp.Model()]

@@ -6,7 +6,7 @@ import numpy as np
 
 from drsmpc_ros.control.controller import Controller
 from drsmpc_ros.control.estimator import Estimator
-from drsmpc_ros.control.planners import planner_maker
+from drsmpc_ros.control.planners import contest_maker
 from drsmpc_ros.control.spread import Spread
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.condensing import Prediction
@@ -110,8 +110,8 @@ class Start:
                 limits.std[kept], limits.lower[kept], limits.upper[kept], 0.0, limits.void
             )
         prediction = Prediction(design, single, lengths[single:], free=design.terminal.free)
-        planner = planner_maker(design, Qp(design, prediction, design.terminal.region), "daqp")
-        return planner(False).solve(self.situation, limits, None) < math.inf
+        make = contest_maker(design, Qp(design, prediction, design.terminal.region), "daqp")
+        return make().can_start(self.situation, None, limits)
 
 
 def is_exact(problem: Problem, horizon: int) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from drsmpc_ros.control.planner import HOPELESS, Planner
+from drsmpc_ros.control.planner import HOPELESS, SoloPlanner
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.condensing import OFFSET_WEIGHT
 from drsmpc_ros.design.limits import Limits
@@ -23,7 +23,7 @@ from drsmpc_ros.numerics.linalg import root
 _SETTINGS = {"max_iter": 100, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
-class ConePlanner(Planner):
+class ConePlanner(SoloPlanner):
     """Its variables are the plan's points less the preview."""
 
     def __init__(self, design: Design, qp: Qp, carried: bool) -> None:
@@ -84,9 +84,9 @@ class ConePlanner(Planner):
             lam <= b,
         ]
 
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        """As the reference, it takes no short cut: its floor is 0."""
-        self._posed, layout = (situation, limits, offsets), self.qp.prediction.layout
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
+        """As the reference, it takes no short cut: its floor stays 0."""
+        self._posed, layout = (situation, limits, offsets), self.prediction.layout
         for i, parameters in enumerate(self._tables):
             for parameter, table in zip(
                 parameters, (limits.std, limits.lower, limits.upper), strict=True
@@ -94,9 +94,8 @@ class ConePlanner(Planner):
                 parameter.value = np.clip(table[:, i] / self._unit[i], -HOPELESS, HOPELESS)
         start = situation[layout.nominal if self.carried else layout.estimate]
         self._start.value, self._aim.value = start, situation[layout.aim]
-        self._error.value = self.qp.prediction.indirect * (situation[layout.estimate] - start)
+        self._error.value = self.prediction.indirect * (situation[layout.estimate] - start)
         self._offsets.value = np.zeros(self._offsets.shape) if offsets is None else offsets
-        return 0.0
 
     def finish(self) -> float:
         situation, limits, offsets = self._posed
@@ -109,7 +108,7 @@ class ConePlanner(Planner):
         if limits.void or self._program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return math.inf
         points = (self._points.value + self._offsets.value)[:-1]
-        self.y = self.qp.prediction.decision(
+        self.y = self.prediction.decision(
             situation, points, self._theta.value, offsets, self.carried
         )
         values, self._head = self.qp.respond(situation, self.y, offsets, self.carried)

@@ -9,98 +9,60 @@ from math import inf
 import numpy as np
 from scipy.linalg.blas import daxpy, ddot, dgemv
 
-from drsmpc_ros.control.planner import HOPELESS, IMMOVABLE, Planner
+from drsmpc_ros.control.contest import Contest
+from drsmpc_ros.control.dense_qp import DenseQp
+from drsmpc_ros.control.planner import HOPELESS, Planner
 from drsmpc_ros.control.solvers import make_solver
 from drsmpc_ros.design.limits import Limits
-from drsmpc_ros.design.qp import Qp, Response
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
 
-# An immovable row is scaled by this, so that one look at all the rows finds it hopeless if broken.
-_FATAL = 1e40
-# In the place of an infinite bound, which a multiplier of 0 would turn into NaN.
-_ABSENT = 1e300
 
+class DenseContest(Contest):
+    fresh: "DensePlanner"
+    carried: "DensePlanner"
 
-class DenseQp:
-    """The rows that ``y`` moves come first, at unit length in ``y``: that is ``M``."""
+    def __init__(self, dense: DenseQp, solver: str) -> None:
+        self.dense, self._map, self._sheets = dense, dense.map, np.zeros(len(dense.map))
+        first, second = np.split(self._sheets, 2)
+        super().__init__(
+            DensePlanner(dense, False, solver, first), DensePlanner(dense, True, solver, second)
+        )
 
-    def __init__(self, qp: Qp) -> None:
-        self.qp, size = qp, qp.prediction.size
-        slope = qp.respond(np.zeros((size, qp.prediction.layout.size)), np.eye(size), None, False)
-        norm = np.linalg.norm(slope.values, axis=0)
-        fixed = norm < IMMOVABLE
-        self._order = np.argsort(fixed, kind="stable")
-        self._scale = np.where(fixed, _FATAL, 1 / np.maximum(norm, IMMOVABLE))[self._order]
-        self.M = (slope.values[:, self._order] * self._scale).T[: np.count_nonzero(~fixed)].copy()
-        self.head = np.asfortranarray(slope.head.T)
-
-        # Where `bounds` finds each bound, and what turns it into the row's scale.
-        stages, last = qp.per_unit.size, len(qp.region)
-        self._fixed = np.concatenate([qp.region.lower, qp.region.upper, [0.0]])
-        lower = np.append(np.arange(stages), 2 * stages + np.arange(last))[self._order]
-        upper = lower + np.where(lower < stages, stages, last)
-        zero = 2 * (stages + last)
-        self._source = np.concatenate([lower, [zero + 1], upper, [zero]])
-        factor = np.append(np.append(qp.per_unit, np.ones(last))[self._order] * self._scale, _FATAL)
-        slack = np.append(fixed[self._order] * TOLERANCE * self._scale, 0.0)
-        self._factor, self._slack = np.tile(factor, 2), np.append(-slack, slack)
-
-    def arrange(self, residual: Array, response: Response) -> Array:
-        """The residual, then minus the rows and a 0, both once more, and the head."""
-        rows = [response.values[..., self._order] * -self._scale, 0 * response.head[..., :1]]
-        return np.concatenate([residual, *rows, *rows, response.head], axis=-1)
-
-    def bounds(self, limits: Limits) -> Array:
-        """The lower bounds and then the upper. The last of each spares the case of no rows."""
-        tables = limits.lower.ravel(), limits.upper.ravel(), self._fixed, [float(limits.void)]
-        posed = np.concatenate(tables).take(self._source) * self._factor + self._slack
-        limits.posed[self] = posed = np.minimum(np.maximum(posed, -_ABSENT), _ABSENT)
-        return posed
+    def pose(self, situation: Array, offsets: Array | None, young: Limits, old: Limits) -> None:
+        sheets, fresh, carried = self._sheets, self.fresh, self.carried
+        if offsets is None:
+            self._map.dot(situation, sheets)
+        else:
+            sheets[...] = self.dense.preview(situation, offsets)
+        bounds = old.posed.get(self.dense)
+        daxpy(self.dense.bounds(young, old) if bounds is None else bounds, sheets)
+        fresh.floor = ddot(fresh.residual, fresh.residual) + young.cost
+        carried.floor = ddot(carried.residual, carried.residual) + old.cost
 
 
 class DensePlanner(Planner):
-    def __init__(self, dense: DenseQp, carried: bool, solver: str) -> None:
-        super().__init__(qp := dense.qp, carried)
-        prediction, count = qp.prediction, len(qp) + 1
-        self._dense, self._weight, each = dense, prediction.weight, np.eye(prediction.layout.size)
-        residual = prediction.residual(each, None, carried)
-        response = qp.respond(each, np.zeros((len(each), prediction.size)), None, carried)
-        self._map = np.asfortranarray(dense.arrange(residual, response).T)
-        self._mapped = np.zeros(len(self._map))
-        self._residual, self._room, self._head = np.split(
-            self._mapped, np.cumsum([residual.shape[1], 2 * count])
-        )
-        self._lower, self._upper = np.split(self._room, 2)
-        self._lowers, self._uppers = self._lower.data, self._upper.data
-        self.movable = self._lower[: len(dense.M)], self._upper[: len(dense.M)]
-        self._pressure, self._zeros = np.zeros(2 * count), np.zeros(len(dense.M))
-        self._on_lower, self._on_upper = self._pressure.reshape(2, -1)[:, : len(dense.M)]
-        self._solver = make_solver(solver, dense.M)
-        self._floor = self._square = 0.0
+    """It reads its QP from the ``sheet``, which its contest fills in."""
 
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        if offsets is None:
-            self._map.dot(situation, self._mapped)
-        else:
-            situation, response = self.qp.preview(situation, offsets)
-            self._map.dot(situation, self._mapped)
-            self._mapped += self._dense.arrange(np.zeros(len(self._residual)), response)
-        if (bounds := limits.posed.get(self._dense)) is None:
-            bounds = self._dense.bounds(limits)
-        daxpy(bounds, self._room)
-        self._floor = floor = ddot(self._residual, self._residual) + limits.cost
-        return floor
+    def __init__(self, dense: DenseQp, carried: bool, solver: str, sheet: Array) -> None:
+        super().__init__(dense.qp, carried)
+        self._weight, self._slope, count = self.prediction.weight, dense.head, len(dense.M)
+        self.residual, self._lower, self._upper, self._head = np.split(sheet, dense.cuts)
+        self._lowers, self._uppers = self._lower.data, self._upper.data
+        self.lower, self.upper = self._lower[:count], self._upper[:count]
+        self._solver, self._square = make_solver(solver, dense.M), 0.0
+        # For `loses`: both rooms in a row, and the multiplier that goes with each entry.
+        self._room = sheet[dense.cuts[0] : dense.cuts[2]]
+        self._pressure, self._zeros = np.zeros(len(self._room)), np.zeros(count)
+        self._on_lower, self._on_upper = self._pressure.reshape(2, -1)[:, :count]
 
     def finish(self) -> float:
         below, above = self._lowers[self._lower.argmax()], -self._uppers[self._upper.argmin()]
         broken = below if below > above else above
         if 0 < broken < HOPELESS:
-            lower, upper = self.movable
-            self._square, self.y = self._solver.solve(lower, upper)
-            return self._floor + self._weight * self._square
+            self._square, self.y = self._solver.solve(self.lower, self.upper)
+            return self.floor + self._weight * self._square
         self.y = None
-        return self._floor if broken == 0 else inf
+        return self.floor if broken == 0 else inf
 
     def loses(self, rival: "DensePlanner", cost: float) -> bool:
         """Both QPs have the same rows, so the rival's multipliers bound this cost from below."""
@@ -111,12 +73,12 @@ class DensePlanner(Planner):
         pull = -ddot(self._pressure, self._room)
         # A little is held back, so that a near tie is settled by solving.
         return (
-            pull > 0 and self._floor + 0.999999 * self._weight * pull * pull / rival._square > cost
+            pull > 0 and self.floor + 0.999999 * self._weight * pull * pull / rival._square > cost
         )
 
     def head(self, into: Array) -> None:
         y, head = self.y, self._head
-        into[...] = head if y is None else dgemv(1.0, self._dense.head, y, 1.0, head)
+        into[...] = head if y is None else dgemv(1.0, self._slope, y, 1.0, head)
 
     def reset(self) -> None:
         self._solver.reset()

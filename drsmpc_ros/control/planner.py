@@ -14,18 +14,16 @@ IMMOVABLE = 1e-9
 
 
 class Planner(ABC):
-    """`pose` the QP, `finish` it if it may win, and take its `head` if it does.
+    """Once its QP is posed, `finish` it if it may win, and take its `head` if it does.
 
-    ``y`` is the decision of the last plan found, and None stands for 0.
+    ``floor`` is the cost if there were no bounds. ``y`` is the decision of the last plan found,
+    and None stands for 0.
     """
 
     def __init__(self, qp: Qp, carried: bool) -> None:
-        self.qp, self.carried = qp, carried
+        self.qp, self.prediction, self.carried = qp, qp.prediction, carried
+        self.floor = 0.0
         self.y: Array | None = None
-
-    @abstractmethod
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        """Its floor: the cost if there were no bounds."""
 
     @abstractmethod
     def finish(self) -> float:
@@ -43,6 +41,10 @@ class Planner(ABC):
         """Whether the ``cost`` of a finished ``rival`` is known to be out of reach."""
         return False
 
-    def solve(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
-        self.pose(situation, limits, offsets)
-        return self.finish()
+
+class SoloPlanner(Planner):
+    """One that poses its QP by itself."""
+
+    @abstractmethod
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
+        """Take in the tick's problem, and set the ``floor``."""

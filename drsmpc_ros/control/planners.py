@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
-from drsmpc_ros.control.dense_planner import DensePlanner, DenseQp
-from drsmpc_ros.control.planner import Planner
+from drsmpc_ros.control.contest import Contest, SoloContest
+from drsmpc_ros.control.dense_planner import DenseContest
+from drsmpc_ros.control.dense_qp import DenseQp
 from drsmpc_ros.control.working_set_planner import WorkingSetPlanner
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.qp import Qp
@@ -12,14 +13,14 @@ from drsmpc_ros.design.qp import Qp
 _DENSE_ENTRIES = 150_000
 
 
-def planner_maker(design: Design, qp: Qp, solver: str) -> Callable[[bool], Planner]:
-    """Makes planners that share what they can. Its argument is whether the plan is carried on."""
+def contest_maker(design: Design, qp: Qp, solver: str) -> Callable[[], Contest]:
+    """Makes contests that share what they can."""
     if solver == "socp":
         from drsmpc_ros.control.cone_planner import ConePlanner
 
-        return lambda carried: ConePlanner(design, qp, carried)
+        return lambda: SoloContest(lambda carried: ConePlanner(design, qp, carried))
     size = qp.prediction.size
     if (len(qp) + size) * (size + qp.prediction.layout.size) > _DENSE_ENTRIES:
-        return lambda carried: WorkingSetPlanner(qp, carried, solver)
+        return lambda: SoloContest(lambda carried: WorkingSetPlanner(qp, carried, solver))
     dense = DenseQp(qp)
-    return lambda carried: DensePlanner(dense, carried, solver)
+    return lambda: DenseContest(dense, solver)

@@ -30,7 +30,8 @@ class Recovery:
         state, target = situation[layout.estimate], self._steady @ situation[layout.aim]
         if offsets is None:
             situation[layout.theta] = self._waypoints.towards(situation[layout.aim], state)
-        self.planner.solve(situation, limits, offsets)
+        self.planner.pose(situation, limits, offsets)
+        self.planner.finish()
         self.planner.head(into)
         into[len(state) :] = self._admissible(into[len(state) :], state, target[len(state) :])
         return situation

@@ -51,15 +51,17 @@ class Spread:
         """For a plan from the estimate."""
         return self._youngest if phase.calm else self._future(phase)[0]
 
-    def restart(self, phase: Phase) -> None:
-        """The plan from the estimate was taken, and will be the carried one."""
-        self._covariance, self._quiet = None if phase.calm else 0 * self._A_K, 0
+    def limits(self, phase: Phase, age: int) -> tuple[Limits, Limits | None]:
+        """`fresh`, and those of the plan that goes on if it has an age. Call it once a tick."""
+        if phase is self._still and age and (self._covariance is None or age == 1):
+            self._covariance = None
+            return self._youngest, self.aged(age if age < self.oldest else self.oldest)
+        return self.fresh(phase), self._carried(phase, age) if age else None
 
-    def carried(self, phase: Phase, age: int) -> Limits:
-        """For the plan that goes on. Call it once a tick."""
-        if self._covariance is None:
-            if phase is self._still:
-                return self.aged(age if age < self.oldest else self.oldest)
+    def _carried(self, phase: Phase, age: int) -> Limits:
+        if age == 1:
+            self._covariance = 0 * self._A_K
+        elif self._covariance is None:
             decay = np.linalg.matrix_power(self._A_K, age - 1)
             self._covariance = self._tube.covariance - decay @ self._tube.covariance @ decay.T
         self._covariance = covariance = (

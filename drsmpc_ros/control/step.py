@@ -12,8 +12,8 @@ from drsmpc_ros.numerics.arrays import Array
 
 OPTIMAL, SHIFTED, RECOVERY, APPROACH = STATUSES = ("optimal", "shifted", "recovery", "approach")
 
-# The prediction, the situation, y, the preview, the plan's limits and those of the other strategy.
-Plan = tuple[Prediction, Array, Array | None, Array | None, Limits | None, Limits | None]
+# The prediction, the situation, y, the preview, and the limits of strategies 1 and 2.
+Plan = tuple[Prediction, Array, Array | None, Array | None, Limits, Limits | None]
 
 
 class Source(Protocol):
@@ -38,6 +38,7 @@ class Step:
         *("age", "saturated", "status", "strategy", "u"),
     )
     u: Array
+    saturated: bool
 
     def __init__(
         self,
@@ -49,8 +50,9 @@ class Step:
         belief: Belief,
         source: Source,
     ) -> None:
-        self.strategy, self.status, self.age, self.saturated = strategy, status, age, False
-        self._costs, self._plan, self._belief, self._source = costs, plan, belief, source
+        self.strategy, self.status, self.age = strategy, status, age
+        self._costs, self._plan = costs, plan
+        self._belief, self._source = belief, source
         self._trajectory: Trajectory | None = None
 
     def __repr__(self) -> str:
@@ -106,8 +108,7 @@ class Step:
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The tightened lower and upper bounds on the plan, each horizon × constraints."""
-        limits, design = self._plan[4], self._source.design
-        assert limits is not None
+        limits, design = self._limits, self._source.design
         rows, constraints = design.model.rows, design.problem.constraints
         # A shared input has no row for its idle side, which it cannot pass.
         return (
@@ -118,9 +119,12 @@ class Step:
     @property
     def std(self) -> Array:
         """Of each constrained value around the plan, horizon × constraints."""
-        limits = self._plan[4]
-        assert limits is not None
-        return limits.std[:, : self._source.design.model.rows.stated].copy()
+        return self._limits.std[:, : self._source.design.model.rows.stated].copy()
+
+    @property
+    def _limits(self) -> Limits:
+        *_, young, old = self._plan
+        return young if self.strategy == 1 or old is None else old
 
     def trajectory(self) -> Trajectory:
         """The plan in the model's own coordinates. This is not public."""

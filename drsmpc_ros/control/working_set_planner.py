@@ -9,7 +9,7 @@ from math import inf
 import numpy as np
 from scipy.linalg import qr
 
-from drsmpc_ros.control.planner import HOPELESS, IMMOVABLE, Planner
+from drsmpc_ros.control.planner import HOPELESS, IMMOVABLE, SoloPlanner
 from drsmpc_ros.control.solvers import make_solver
 from drsmpc_ros.design.limits import Limits
 from drsmpc_ros.design.qp import Qp
@@ -25,7 +25,7 @@ _NEAR, _MOST_KEPT = 1e-3, 300
 _NO_ROWS = np.arange(0), np.arange(0)
 
 
-class WorkingSetPlanner(Planner):
+class WorkingSetPlanner(SoloPlanner):
     def __init__(self, qp: Qp, carried: bool, solver: str) -> None:
         super().__init__(qp, carried)
         self._solver, self._weight = solver, qp.prediction.weight
@@ -34,28 +34,29 @@ class WorkingSetPlanner(Planner):
         # The rows that were near their bounds, and on which side they were active.
         self._hint: tuple[np.ndarray, np.ndarray] = _NO_ROWS
 
-    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> float:
+    def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
         self._posed = situation, limits, offsets
-        residual = self.qp.prediction.residual(situation, offsets, self.carried)
-        self._cost = float(residual @ residual) + limits.cost
-        return self._cost
+        residual = self.prediction.residual(situation, offsets, self.carried)
+        self.floor = float(residual @ residual) + limits.cost
 
     def finish(self) -> float:
-        self._roll_out(*self._posed)
+        has_hope = self._roll_out(*self._posed)
         excess, (near, near_sides) = self._excess, self._hint
         self.reset()
-        if self._cost == inf or not (excess > _MET).any():
-            return self._cost
+        if not has_hope or self.floor == inf:
+            return inf
+        if not (excess > _MET).any():
+            return self.floor
         sides, seen = np.zeros(len(excess), dtype=int), np.zeros(len(excess), dtype=bool)
         later = self.qp.a_tick_later(near)
         sides[later[later >= 0]] = near_sides[later >= 0]
         new = np.union1d(near, later[later >= 0])
-        rows, M, square = np.arange(0), np.zeros((0, self.qp.prediction.size)), 0.0
+        rows, M, square = np.arange(0), np.zeros((0, self.prediction.size)), 0.0
         for _ in range(_ROUNDS):
             if not len(broken := np.flatnonzero((excess > _MET) & ~seen)):
                 rows = rows[excess[rows] > -_NEAR]
                 self._hint = rows, sides[rows]
-                return self._cost + self._weight * square
+                return self.floor + self._weight * square
             new = np.union1d(
                 new[~seen[new]], broken[np.argsort(-excess[broken])[: _ADDED + len(rows) // 2]]
             )
@@ -85,16 +86,15 @@ class WorkingSetPlanner(Planner):
     def reset(self) -> None:
         self._hint = _NO_ROWS
 
-    def _roll_out(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
-        """How far each row is from its bounds at ``y = 0``."""
+    def _roll_out(self, situation: Array, limits: Limits, offsets: Array | None) -> bool:
+        """Find how far each row is from its bounds at ``y = 0``. Is a plan conceivable?"""
         values, self._head = self.qp.respond(situation, self._still[1], offsets, self.carried)
         lower, upper = self.qp.bounds(limits)
         self._lower, self._upper = lower - values, upper - values
         self._excess = np.maximum(self._lower, -self._upper)
         self.y, self._moved = None, 0.0
         void = limits.void and not self.qp.bare_inputs
-        if void or not self._excess.max(initial=0.0) < HOPELESS:
-            self._cost = inf
+        return not void and bool(self._excess.max(initial=0.0) < HOPELESS)
 
     def _solve(
         self, rows: np.ndarray, M: Array, sides: np.ndarray
