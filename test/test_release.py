@@ -1,6 +1,9 @@
 """What release 0.1.0 offered keeps working. The files in data/release_0.1.0 are never remade."""
 
+import copy
+import dataclasses
 import json
+import pickle
 import shutil
 
 import numpy as np
@@ -110,6 +113,19 @@ def test_its_flags_files_and_json_keys(command, tmp_path, monkeypatch, capsys):
     flags, files = COMMANDS[command]
     assert missing_keys(command, cli_json(capsys, command, *flags.split())) == set()
     assert all((tmp_path / file).stat().st_size for file in files)
+
+
+@pytest.mark.parametrize("name", ["two_mass", "heater_kit", "lane"])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, dataclasses.replace, lambda step: pickle.loads(pickle.dumps(step))]
+)
+def test_a_step_is_a_dataclass_that_can_be_copied_and_pickled(name, duplicate):
+    controller = Controller(load_problem(name))
+    step = [controller.step(np.full(len(controller.problem.sensors), 0.01)) for _ in range(3)][-1]
+    twin, public = duplicate(step), ["u", "strategy", "status", "costs", "age", "saturated"]
+    assert list(dataclasses.asdict(step))[:6] == public
+    for key in [*public, "plan_states", "plan_inputs", "bounds", "estimate"]:
+        assert np.array_equal(getattr(twin, key), getattr(step, key))
 
 
 def test_its_messages_are_unchanged():

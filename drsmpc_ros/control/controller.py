@@ -218,7 +218,7 @@ class Controller:
 
 def aimed_at(controller: Controller, step: Step) -> Array:
     """The states, outputs and inputs of the target at its latest step; quicker than `target`."""
-    (prediction, situation, _, offsets, *_), design = step._plan, step._source.design
+    (prediction, situation, _, offsets, *_), design = step._plan, step._design
     # The plan of a recovery aims at a waypoint, and one that leans aims past the target.
     if step.status == RECOVERY or controller._guide.lean is not None:
         target = controller.target

@@ -50,10 +50,7 @@ class DensePlanner(Planner):
         self._lowers, self._uppers = self._lower.data, self._upper.data
         self.lower, self.upper = self._lower[:count], self._upper[:count]
         self._solver, self._square = make_solver(solver, dense.M), 0.0
-        # For `loses`: both rooms in a row, and the multiplier that goes with each entry.
-        self._room = sheet[dense.cuts[0] : dense.cuts[2]]
-        self._pressure, self._zeros = np.zeros(len(self._room)), np.zeros(count)
-        self._on_lower, self._on_upper = self._pressure.reshape(2, -1)[:, :count]
+        self._zeros = np.zeros(count)
 
     def finish(self) -> float:
         below, above = self._lowers[self._lower.argmax()], -self._uppers[self._upper.argmin()]
@@ -68,9 +65,9 @@ class DensePlanner(Planner):
         """Both QPs have the same rows, so the rival's multipliers bound this cost from below."""
         if rival.y is None or (multipliers := rival._solver.multipliers) is None:
             return False
-        np.minimum(multipliers, self._zeros, out=self._on_lower)
-        np.maximum(multipliers, self._zeros, out=self._on_upper)
-        pull = -ddot(self._pressure, self._room)
+        # The part of the multipliers on the upper bounds, and then minus that on the lower.
+        pull = -ddot(part := np.maximum(multipliers, self._zeros), self.upper)
+        pull += ddot(daxpy(multipliers, part, len(part), -1.0), self.lower)
         # A little is held back, so that a near tie is settled by solving.
         return (
             pull > 0 and self.floor + 0.999999 * self._weight * pull * pull / rival._square > cost

@@ -1,9 +1,13 @@
 """The result of one tick."""
 
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from drsmpc_ros.control.contest import Costs
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.condensing import Prediction, Trajectory
 from drsmpc_ros.design.kalman import Belief
@@ -14,14 +18,10 @@ OPTIMAL, SHIFTED, RECOVERY, APPROACH = STATUSES = ("optimal", "shifted", "recove
 
 # The prediction, the situation, y, the preview, and the limits of strategies 1 and 2.
 Plan = tuple[Prediction, Array, Array | None, Array | None, Limits, Limits | None]
+_NO_COMMAND = np.zeros(0)
 
 
-class Source(Protocol):
-    design: Design
-
-    def late_cost(self, plan: Plan, carried: bool) -> float: ...
-
-
+@dataclass(init=False, repr=False, eq=False)
 class Step:
     """A command, and how it came about. All but the command is worked out only when it is read.
 
@@ -34,26 +34,44 @@ class Step:
     """
 
     __slots__ = (
-        *("_belief", "_costs", "_plan", "_source", "_trajectory"),
+        *("_belief", "_costs", "_design", "_late_cost", "_plan", "_trajectory"),
         *("age", "saturated", "status", "strategy", "u"),
     )
     u: Array
+    strategy: int
+    status: str
+    costs: tuple[float, float]
+    age: int
     saturated: bool
+    _plan: Plan
+    _belief: Belief
+    _design: Design
 
     def __init__(
         self,
         strategy: int,
         status: str,
         age: int,
-        costs: tuple[float | None, float | None],
-        plan: Plan,
-        belief: Belief,
-        source: Source,
+        costs: Costs,
+        _plan: Plan,
+        _belief: Belief,
+        _design: Design,
+        late_cost: Callable[[Plan, bool], float] | None = None,
+        u: Array = _NO_COMMAND,
+        saturated: bool = False,
     ) -> None:
+        """``late_cost`` solves a strategy that lost unsolved. It is told if that is the second."""
+        self.u, self.saturated = u, saturated
         self.strategy, self.status, self.age = strategy, status, age
-        self._costs, self._plan = costs, plan
-        self._belief, self._source = belief, source
+        self._costs, self._late_cost = costs, late_cost
+        self._plan, self._belief, self._design = _plan, _belief, _design
         self._trajectory: Trajectory | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has both costs, and so needs no solver."""
+        return partial(
+            Step, **{field.name: getattr(self, field.name) for field in fields(self)}
+        ), ()
 
     def __repr__(self) -> str:
         return (
@@ -61,21 +79,25 @@ class Step:
             f"costs={self.costs}, age={self.age}, saturated={self.saturated})"
         )
 
-    @property
+    @property  # type: ignore[no-redef]
     def costs(self) -> tuple[float, float]:
         """Of strategies 1 and 2; infinite where infeasible or absent."""
         first, second = self._costs
         self._costs = costs = (
-            self._source.late_cost(self._plan, False) if first is None else first,
-            self._source.late_cost(self._plan, True) if second is None else second,
+            self._solve(carried=False) if first is None else first,
+            self._solve(carried=True) if second is None else second,
         )
         return costs
+
+    @costs.setter
+    def costs(self, costs: tuple[float, float]) -> None:
+        self._costs = costs
 
     @property
     def estimate(self) -> Array:
         """Of the plant's state."""
         prediction, situation, *_ = self._plan
-        return situation[prediction.layout.estimate][: self._source.design.model.n].copy()
+        return situation[prediction.layout.estimate][: self._design.model.n].copy()
 
     @property
     def bias(self) -> Array:
@@ -87,7 +109,7 @@ class Step:
     def plan_states(self) -> Array:
         """The nominal states, (horizon + 1) × states."""
         prediction, situation, *_ = self._plan
-        design, layout = self._source.design, prediction.layout
+        design, layout = self._design, prediction.layout
         plant, points = design.plant, self.trajectory().points[: prediction.horizon + 1].copy()
         if (idle := np.eye(plant.size) - design.model.tracked).any():
             # The plan knows nothing of these integrators, so they are rolled out here.
@@ -101,14 +123,14 @@ class Step:
     @property
     def plan_inputs(self) -> Array:
         """The nominal inputs, horizon × inputs."""
-        design = self._source.design
+        design = self._design
         planned = self.trajectory().points[: design.problem.horizon, design.model.size :]
         return design.actuators.share(planned)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The tightened lower and upper bounds on the plan, each horizon × constraints."""
-        limits, design = self._limits, self._source.design
+        limits, design = self._limits, self._design
         rows, constraints = design.model.rows, design.problem.constraints
         # A shared input has no row for its idle side, which it cannot pass.
         return (
@@ -119,7 +141,11 @@ class Step:
     @property
     def std(self) -> Array:
         """Of each constrained value around the plan, horizon × constraints."""
-        return self._limits.std[:, : self._source.design.model.rows.stated].copy()
+        return self._limits.std[:, : self._design.model.rows.stated].copy()
+
+    def _solve(self, *, carried: bool) -> float:
+        assert self._late_cost is not None
+        return self._late_cost(self._plan, carried)
 
     @property
     def _limits(self) -> Limits:

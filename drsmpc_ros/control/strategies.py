@@ -65,11 +65,10 @@ class Strategies:
             winner.head(self._planned)
             self._from_afar = False
         plan: Plan = winner.prediction, situation, winner.y, offsets, young, old
-        if winner.carried:
-            return Step(2, status, age, costs, plan, phase.belief, self)
-        return Step(1, status, 0, costs, plan, phase.belief, self)
+        strategy, age = (2, age) if winner.carried else (1, 0)
+        return Step(strategy, status, age, costs, plan, phase.belief, self.design, self._late_cost)
 
-    def late_cost(self, plan: Plan, carried: bool) -> float:
+    def _late_cost(self, plan: Plan, carried: bool) -> float:
         """Of the strategy that lost unsolved. A spare contest leaves the warm starts alone."""
         (_, situation, _, offsets, young, old), spare = plan, self._spare
         assert old is not None

@@ -21,6 +21,9 @@ class Limits:
         self.std, self.lower, self.upper, self.cost, self.void = std, lower, upper, cost, void
         self.posed: dict[object, Any] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Limits, (self.std, self.lower, self.upper, self.cost, self.void)
+
 
 def tighten(tube: Tube, variance: Array, blur: Array, cost: float) -> Limits:
     """From ``g'Σg`` and ``a'Pa`` by stage.

@@ -22,6 +22,13 @@ class Tightening(NamedTuple):
     least_risk: Callable[[float], float]
     straight_ratio: Callable[[Any], Any]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _named, (next(name for name, rule in TIGHTENINGS.items() if rule == self),)
+
+
+def _named(name: str) -> Tightening:
+    return TIGHTENINGS[name]
+
 
 def _cantelli(sigma: Array, p: Array) -> Array:
     return sigma * np.sqrt((1 - p) / p)
