@@ -18,7 +18,7 @@ from drsmpc_ros.msg import Command, State
 from drsmpc_ros.nodes import StopSignal
 from drsmpc_ros.nodes import parameters as p
 from drsmpc_ros.nodes.audience import Audience
-from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
+from drsmpc_ros.nodes.runtime import WAKE_PERIOD, run_plant, steady_timer
 from drsmpc_ros.nodes.topics import publisher, reliable, state_message
 from drsmpc_ros.problem.file import load_problem
 from drsmpc_ros.rig.messages import ANSWERED, LAST, stamp_of
@@ -122,8 +122,4 @@ class HeaterKitNode(Node):
 
 
 def main(stop: StopSignal) -> int:
-    node = HeaterKitNode()
-    spin(node, lambda: stop.is_set or node.finished)
-    node.flush()
-    node.destroy_node()
-    return 0
+    return run_plant(HeaterKitNode(), stop)

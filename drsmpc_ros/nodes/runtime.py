@@ -50,3 +50,11 @@ def spin(node: Any, done: Callable[[], bool]) -> None:
     gc.freeze()
     while not done():
         executor.spin_once()
+
+
+def run_plant(node: Any, stop: StopSignal) -> int:
+    """Spin a simulated plant until it has ``finished``, and ``flush`` its last messages."""
+    spin(node, lambda: stop.is_set or node.finished)
+    node.flush()
+    node.destroy_node()
+    return 0

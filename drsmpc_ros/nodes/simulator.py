@@ -13,7 +13,7 @@ from drsmpc_ros.nodes import parameters as p
 from drsmpc_ros.nodes.announcer import Announcer
 from drsmpc_ros.nodes.audience import Audience
 from drsmpc_ros.nodes.internals import waiting
-from drsmpc_ros.nodes.runtime import WAKE_PERIOD, spin, steady_timer
+from drsmpc_ros.nodes.runtime import WAKE_PERIOD, run_plant, steady_timer
 from drsmpc_ros.nodes.topics import best_effort, publisher, reliable, state_message
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
@@ -191,8 +191,4 @@ class SimulatorNode(Node):
 
 
 def main(stop: StopSignal) -> int:
-    node = SimulatorNode()
-    spin(node, lambda: stop.is_set or node.finished)
-    node.flush()
-    node.destroy_node()
-    return 0
+    return run_plant(SimulatorNode(), stop)
