@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from logs import PLANTS, Plant
 
-from drsmpc_ros import load_problem
+from drsmpc_ros import Controller, load_problem
 from drsmpc_ros.analysis.fitting.sampling import sample
 from drsmpc_ros.bag.bag_series import read_bag_log
 from drsmpc_ros.bag.series import Log, Series, read_table_log
@@ -77,6 +77,19 @@ def test_each_pair_has_its_own_dead_time_whatever_the_units(capsys, tmp_path):
     assert step_error(true, problem, 40) < 0.02
 
 
+@pytest.mark.parametrize("lags", [[4], [4, 9]])
+def test_with_as_many_states_as_outputs_a_reference_vector_sets_the_outputs(capsys, tmp_path, lags):
+    entries = [[([1 + 50 * (a == b)], [a, 1], 0) for b in lags] for a in lags]
+    true, wanted = Plant(entries, 0.02, 8), [320.0, 290.0][: len(lags)]
+    u, y = true.log(150, 0)
+    _, problem = fitted(capsys, tmp_path, u, y + 300, "--order", len(lags), "--delay", 0)
+    assert problem.n == len(lags) and step_error(true, problem, 20) < 0.03
+    controller = Controller(problem)
+    controller.set_reference(wanted)
+    assert controller.target.output == pytest.approx(wanted)
+    assert cli_json(capsys, "check", tmp_path / "rig.yaml")["warnings"] == []
+
+
 def test_a_given_order_and_delay_are_kept(capsys, tmp_path):
     summary, problem = fitted(capsys, tmp_path, *LAG.log(150, 0), "--order", 2, "--delay", 0)
     assert (problem.n, summary["input_delay"]) == (2, [0])
@@ -125,6 +138,7 @@ def test_only_an_untouched_fit_is_replaced(capsys, tmp_path):
     u, y = LAG.log(60, 0)
     log, out = table(tmp_path, u=u, y=y), tmp_path / "rig.yaml"
     assert "--dt" in cli_error(capsys, "fit", log, *COLUMNS)
+    assert "a CSV file or a bag" in cli_error(capsys, "fit", tmp_path / "run1")
     command = "fit", log, *COLUMNS, "--dt", 0.5, "--order", 1, "--out"
     cli_json(capsys, *command, out)
     assert cli_json(capsys, *command, out)["dt"] == 0.5
@@ -199,3 +213,37 @@ def test_a_bag_needs_no_problem_file(tmp_path, options, given, names):
     samples, dt, _ = sample(log, None)
     assert ([signal.name for signal in log.inputs + log.outputs], dt) == (names, 0.05)
     assert np.hstack([samples.u, samples.y]) == pytest.approx(np.hstack([run.u, run.x]))
+
+
+def joint_state(name, position, stamp):
+    none = np.zeros(0)
+    return bags.TYPES.types[JOINT_STATE](
+        bags.header(stamp), [name], np.array([position]), none, none
+    )
+
+
+@pytest.mark.parametrize(("stamped", "speed"), [(True, 1), (True, 10), (False, 1)])
+def test_joints_of_several_publishers_are_fitted_as_whole_states(tmp_path, stamped, speed):
+    """The second joint is measured first but arrives last, and a gripper has no stamps."""
+    run, content = run_of(plant("cart", steps=60)), []
+    for k, (x, u) in enumerate(zip(run.x, run.u, strict=True)):
+        stamp, arrival = bags.START + k * 50_000_000, bags.START + k * 50_000_000 // speed
+        content += [
+            ("/state", arrival, joint_state("a", x[0], stamp * stamped)),
+            ("/state", arrival + 10**6, joint_state("b", x[1], (stamp - 10**7) * stamped)),
+            ("/command", arrival + 2 * 10**6, bags.message(ARRAY, u)),
+            ("/state", arrival + 3 * 10**6, joint_state("gripper", 0.0, 0)),
+        ]
+    log = read_bag_log(bags.write(tmp_path / "bag", content), None, ["a", "b"], None, None)
+    samples, dt, _ = sample(log, None)
+    assert dt == 0.05
+    assert np.hstack([samples.u, samples.y]) == pytest.approx(np.hstack([run.u, run.x]))
+
+
+def test_joints_that_are_never_measured_together_are_refused_by_name(capsys, tmp_path):
+    times = (bags.START + 10**8 * np.arange(200)).tolist()
+    content = [("/command", time, bags.message(ARRAY, [1])) for time in times]
+    content += [("/state", time, joint_state("a", 0.0, time)) for time in times[:50]]
+    content += [("/state", time, joint_state("b", 0.0, time)) for time in times[150:]]
+    error = cli_error(capsys, "fit", bags.write(tmp_path / "bag", content))
+    assert "never measured together" in error and "a/position is 15 s older" in error

@@ -17,6 +17,7 @@ from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
 from drsmpc_ros.progress import progress
 from drsmpc_ros.rig import messages
+from drsmpc_ros.rig.assembler import Assembler
 
 # The topic on which a recording says what its numbers are, as JSON with the keys of `Signals`.
 SIGNALS = "/signals"
@@ -43,21 +44,41 @@ class _Columns:
         self._read, self._times = read, array("q")
         self.found: dict[str, array[float]] = defaultdict(lambda: array("d"))
 
-    def add(self, arrival: int, message: Any) -> None:
+    def add(self, arrival: int, stamp: int, message: Any) -> None:
         try:
             for name, value in self._read(message):
                 self.found[name].extend((len(self._times) // 2, value))
         except ValueError:  # Its length does not fit the names.
             return
-        self._times.extend((arrival, messages.stamp_of(message)))
+        self._times.extend((arrival, stamp))
 
     def times(self) -> np.ndarray:
         """Arrivals and stamps."""
         return np.frombuffer(self._times, dtype=np.int64).reshape(-1, 2).T
 
-    def column(self, name: str, time: Array) -> tuple[Array, Array]:
+    def column(self, name: str, time: np.ndarray) -> tuple[np.ndarray, Array]:
         rows, entries = np.frombuffer(self.found[name]).reshape(-1, 2).T
         return time[rows.astype(int)], entries
+
+    def assembled(self, names: Sequence[str], dt: float | None) -> "_Columns":
+        """These columns alone, in whole states, as a controller puts them together."""
+        arrival, stamp = self.times()
+        held = [self.column(name, np.arange(len(stamp))) for name in names]
+        stamped = all(_is_clock(stamp[rows]) for rows, _ in held)
+        time = stamp if stamped else arrival
+        periods = [np.median(np.diff(time[rows])) / 1e9 for rows, _ in held if len(rows) > 1]
+        assembler = Assembler(names, max([dt or 0.0, *periods]))
+        table, present = np.zeros((len(time), len(names))), np.zeros((len(time), len(names)), bool)
+        for i, (rows, entries) in enumerate(held):
+            table[rows, i], present[rows, i] = entries, True
+        whole = _Columns(lambda state: zip(names, state, strict=True))
+        for row in np.argsort(time, kind="stable").tolist():
+            news = {i: x for i, x in enumerate(table[row].tolist()) if present[row, i]}
+            if state := assembler.add(news, int(stamp[row]) * stamped, int(arrival[row])):
+                whole.add(int(arrival[row]), state[1], state[0])
+        if not whole.found:
+            raise ProblemError("--outputs", f"are never measured together: {assembler.obstacle()}.")
+        return whole
 
 
 def read_bag_log(
@@ -78,7 +99,7 @@ def read_bag_log(
         total = sum(bag.topics[name].size for name in roles)
         with progress("reading", total, "msg", bag.messages(roles)) as bar:
             for name, arrival, message in bar:
-                roles[name].add(arrival, message)
+                roles[name].add(arrival, messages.stamp_of(message), message)
     for name, columns in roles.items():
         if not columns.found:
             raise BagError(f"{bag.path}: no message on {name} holds any numbers.")
@@ -91,19 +112,18 @@ def read_bag_log(
         aliases += zip(known.outputs, labels, strict=False)
         found.update({name: found[label] for name, label in aliases if label in found})
         outputs = outputs or known.outputs or positions
-    state_time, command_time = _timeline(states.times(), commands.times())
     try:
-        chosen = [
-            [series(name, *columns.column(key, time)) for name, key in pairs]
-            for columns, time, pairs in (
-                (commands, command_time, _chosen(inputs, commands, "input", bool(known.inputs))),
-                (states, state_time, _chosen(outputs, states, "output", named)),
-            )
-        ]
+        sent = _chosen(inputs, commands, "input", bool(known.inputs))
+        measured = _chosen(outputs, states, "output", named)
+        if kind == messages.JOINT_STATE:
+            states = states.assembled([key for _, key in measured], known.dt)
     except ProblemError as error:
         error.source = str(bag.path)
         raise
-    return Log(str(bag.path), chosen[0], chosen[1], known.dt, bag.warnings)
+    state_time, command_time = _timeline(states.times(), commands.times())
+    u = [series(name, *commands.column(key, command_time)) for name, key in sent]
+    y = [series(name, *states.column(key, state_time)) for name, key in measured]
+    return Log(str(bag.path), u, y, known.dt, bag.warnings)
 
 
 def _signals(bag: Bag, topics: LoopTopics) -> tuple[Signals, Sequence[str]]:
@@ -149,13 +169,17 @@ def _chosen(
     return [(name, keys[values.index_of(name, f"--{kind}s", keys, kind)]) for name in names]
 
 
+def _is_clock(stamps: np.ndarray) -> bool:
+    return bool(stamps.all() and (np.diff(stamps, prepend=0) >= 0).all() and np.ptp(stamps) > 0)
+
+
 def _timeline(states: np.ndarray, commands: np.ndarray) -> tuple[Array, Array]:
     """The seconds of each state and each command, on the states' own clock if they have one.
 
     A command that answers a state counts from that state on.
     """
     (arrival, stamp), (sent, answered) = states, commands
-    stamped = stamp.all() and np.mean(np.diff(stamp, prepend=0) >= 0) == 1 and np.ptp(stamp) > 0
+    stamped = _is_clock(stamp)
     time = ((stamp if stamped else arrival) - (stamp if stamped else arrival).min()) / 1e9
     order = np.argsort(arrival, kind="stable")
     place = np.interp(sent - arrival[0], arrival[order] - arrival[0], np.arange(len(order)))

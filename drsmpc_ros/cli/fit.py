@@ -53,6 +53,8 @@ def _check_target(out: Path, data: Path, force: bool) -> None:
 
 def _log_of(arguments: Namespace) -> Log:
     path, names = arguments.data, (arguments.inputs, arguments.outputs)
+    if not path.exists():
+        raise DrsmpcError(f"{path}: No such file or directory. Name a CSV file or a bag.")
     if path.is_dir() or path.suffix in _BAG_SUFFIXES or path.name == "metadata.yaml":
         if arguments.time:
             raise DrsmpcError(f"--time: {path} is a bag, which has its own times. Leave it out.")
@@ -72,7 +74,7 @@ def show(summary: Summary) -> None:
             "-" if output["fit"] is None else f"{output['fit']:.1f}%",
             f"{output['error_one_tick']:.3g}",
             f"{output['error_horizon']:.3g}",
-            terminal.numbers(output["gains"], inputs) if output["gains"] else "-",
+            terminal.numbers(output["gains"], inputs, digits=4) if output["gains"] else "-",
         ]
         for output in summary["outputs"]
     ]

@@ -17,6 +17,8 @@ from drsmpc_ros.numerics.arrays import Array
 
 # The load that a run may start with is at least this share of an input's spread in the log.
 _LEAST_LOAD = 0.2
+# A change of basis with a larger condition number would cost too many of the digits written.
+_WORST_BASIS = 1e6
 _HEAD = (
     "# Written by `drsmpc fit` ({:08x}). Add reference, constraints and saturation at the end.\n"
 )
@@ -45,6 +47,12 @@ def draft(
     model, m = noise.model, len(inputs.names)
     A, B = _with_queues(model, m)
     queued = [(0, len(A) - model.order), (0, 0)]
+    C = np.pad(model.C, queued[::-1])
+    # A reference vector with an entry for each state is one of states. So if it also has one for
+    # each output, the states must be the outputs.
+    direct = len(C) == len(A) and np.linalg.cond(C) < _WORST_BASIS
+    C = C * outputs.scale[:, None]
+    T = C if direct else np.eye(len(A))
     sensors, white, drift = noise.split()
     u, y = tuning.operating_point(model, samples, -inputs.origin / inputs.scale)
     weights = tuning.output_weights(model, m, horizon)
@@ -58,7 +66,7 @@ def draft(
         bias = {key: _short(value * inputs.scale) for key, value in bias.items()}
     else:
         bias = {key: _short(value) for key, value in bias.items()}
-        bias["E"] = _exact(np.pad(noise.bias, queued))
+        bias["E"] = _exact(T @ np.pad(noise.bias, queued))
 
     prefix = "x"
     while any(re.fullmatch(rf"{prefix}\d+", name) for name in outputs.names):
@@ -71,16 +79,16 @@ def draft(
             "outputs": outputs.names,
             "states": [f"{prefix}{i + 1}" for i in range(len(A))],
             "input_delay": input_delays(model, m),
-            "A": _exact(A),
-            "B": _exact(B / inputs.scale),
-            "C": _exact(np.pad(model.C, queued[::-1]) * outputs.scale[:, None]),
+            "A": _exact(T @ A @ np.linalg.inv(T)),
+            "B": _exact(T @ B / inputs.scale),
+            "C": _exact(np.eye(len(A)) if direct else C),
         },
         "operating_point": {
             "input": _exact((u + inputs.origin / inputs.scale) * inputs.scale),
-            "output": _exact(outputs.restore(y)),
+            "state" if direct else "output": _exact(outputs.restore(y)),
         },
         "sensors": dict(zip(outputs.names, _short(sensors * outputs.scale), strict=True)),
-        "noise": {"E": _exact(np.pad(noise.E, queued)), "std": _short(white), "bias": bias},
+        "noise": {"E": _exact(T @ np.pad(noise.E, queued)), "std": _short(white), "bias": bias},
         "cost": {
             "outputs": _short(weights / outputs.scale**2),
             "input_change": _short(1 / inputs.scale**2),
