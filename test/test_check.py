@@ -166,6 +166,7 @@ def test_a_start_that_is_not_at_rest_for_the_filter_is_named():
         (scalar(B=[[1, 2]], saturation={"min": [-9, 0], "max": [9, 0]}), "input u2       pinned"),
         (plant("two_mass").replace(noise_std=0.09, gain="fit"), "fitted, to leave room"),
         (plant("wood_berry"), "wood_berry: outputs top, bottom; inputs reflux, steam;"),
+        (scalar(C=[[2]], sensors={"y1": 0.1}), "vector of length 1 sets the states, and not y1"),
         (plant("lane"), "centre = 0, nose = 0, steering = 0"),
     ],
 )

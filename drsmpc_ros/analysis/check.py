@@ -8,6 +8,7 @@ import numpy as np
 from drsmpc_ros.analysis import actuation
 from drsmpc_ros.analysis.feasibility import horizon_for_x0, largest_noise_factor
 from drsmpc_ros.analysis.gain_error import Way, WrongGain, limit
+from drsmpc_ros.analysis.naming import has_nameless_states, is_reference_ambiguous
 from drsmpc_ros.analysis.start import Start, first_readings, is_exact, quiet_way
 from drsmpc_ros.analysis.statistics import Summary, describe, finite
 from drsmpc_ros.control.controller import Controller
@@ -47,6 +48,7 @@ def _check(problem: Problem, family: Family) -> Summary:
         _explain_rest(misjudged),
         *_explain_start_up(design, peak_std),
         trial and _explain_saturation(cramped, trial),
+        is_reference_ambiguous(problem) and _explain_reference(problem),
         problem.controller.terminal == "paper"
         and "`terminal: paper` is not invariant, so feasibility can be lost on the way",
         problem.controller.tightening == "gaussian"
@@ -60,6 +62,7 @@ def _check(problem: Problem, family: Family) -> Summary:
         "disturbances": list(problem.disturbances),
         "sensors": list(problem.sensors.names),
         "from_transfer": problem.from_transfer,
+        "nameless_states": has_nameless_states(problem),
         "dt": problem.dt,
         "horizon": problem.horizon,
         "controller": asdict(problem.controller),
@@ -205,6 +208,14 @@ def _explain_rest(misjudged: dict[str, float]) -> str:
     return taken and (
         f"x0 is not at rest, but the filter takes it to be, and starts from {taken}. The risks "
         "are not bounded until it has caught up. Start at rest, or add sensors for these"
+    )
+
+
+def _explain_reference(problem: Problem) -> str:
+    return (
+        f"a reference vector of length {problem.n} sets the states, and not "
+        f"{', '.join(problem.outputs)}. Set the outputs by name, or in a vector that starts with a "
+        "NaN for each state"
     )
 
 

@@ -32,7 +32,7 @@ def show(summary: Summary) -> None:
 
 
 def _headline(summary: Summary) -> str:
-    hidden = {"states"} if summary["from_transfer"] else set()
+    hidden = {"states"} if summary["nameless_states"] else set()
     if summary["sensors"] == summary["states"]:
         hidden.add("sensors")
     names = "; ".join(
@@ -67,7 +67,7 @@ def _facts(summary: Summary) -> Iterator[list[str]]:
     poles = [
         phrases.number(re, 10 * (1 - abs(complex(re, im)))) + (f" ± {im:.4g}j" if im else "")
         for re, im in summary["poles"]
-        if im >= 0 and (abs(complex(re, im)) > 0.05 or not summary["from_transfer"])
+        if im >= 0 and (abs(complex(re, im)) > 0.05 or not summary["nameless_states"])
     ]
     yield ["poles", ", ".join(poles) or "0"]
     yield ["tr(SW)", f"{summary['cost_bound']:.4g}"]

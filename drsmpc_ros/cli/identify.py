@@ -45,17 +45,23 @@ def show(summary: Summary) -> None:
         f"by this. The variances are {summary['margin']:.3g} times the estimate, to allow for the "
         "finite sample.",
         "",
-        "noise:",
+        *_lines("noise", summary["noise"]),
     )
-    for key, value in summary["noise"].items():
-        if key == "covariance":
-            terminal.say("  covariance:", *(f"    - {_inline(row)}" for row in value))
-        else:
-            terminal.say(f"  {key}: {_inline(value)}")
     if sensors:
         terminal.say(f"sensors: {_inline(sensors)}")
     terminal.notes("Note", summary["notes"])
     terminal.say("", _conclusion(summary))
+
+
+def _lines(key: str, value: Any) -> list[str]:
+    """As YAML, with a line for each row of a matrix."""
+    if isinstance(value, dict) and (key == "noise" or "E" in value):
+        parts = [line for entry in value.items() for line in _lines(*entry)]
+    elif isinstance(value, list) and isinstance(value[0], list):
+        parts = [f"- {_inline(row)}" for row in value]
+    else:
+        return [f"{key}: {_inline(value)}"]
+    return [f"{key}:", *(f"  {line}" for line in parts)]
 
 
 def _inline(value: Any) -> str:

@@ -17,6 +17,10 @@ def measured_and_predicted(fit: Fit, title: str) -> bytes:
     gaps = list(samples.starts[1:])
     time = np.insert(samples.time, gaps, np.nan)
     ahead = f"predicted {len(judgement.misses) * fit.dt:.3g} s ahead"
+    simulated = judgement.simulated
+    if simulated is not None:
+        # At first the plant answers inputs from before the log.
+        simulated = np.where((samples.ages() < fit.model.longest_delay)[:, None], np.nan, simulated)
     lines: list[tuple[Any, str, dict[str, Any]]] = [
         (
             np.where(samples.seen[:, None], samples.y, np.nan),
@@ -24,7 +28,7 @@ def measured_and_predicted(fit: Fit, title: str) -> bytes:
             {"color": "0.7", "linewidth": 3.5},
         ),
         (judgement.ahead, ahead, _PREDICTED),
-        (judgement.simulated, "simulated from the inputs", {"color": BLUE, "dashes": (3, 3)}),
+        (simulated, "simulated from the inputs", {"color": BLUE, "dashes": (3, 3)}),
     ]
     if radius(fit.model.A) > 1 + 2 / len(samples):
         # So far ahead an unstable plant is anywhere.

@@ -25,7 +25,7 @@ def render_report(recording: Recording, summary: Summary) -> str:
     return template.render(
         summary=summary,
         words=phrases,
-        judged_on=JUDGED_ON[summary["judged_on"]].replace("`", ""),
+        judged_on=JUDGED_ON[summary["judged_on"]],
         broken=any(c["verdict"] == "over" or c["broken_at_end"] for c in summary["constraints"]),
         doubtful=summary["warnings"]
         or any(c["verdict"] != "within" for c in summary["constraints"]),

@@ -4,25 +4,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drsmpc_ros.analysis.naming import has_nameless_states
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.sim.run import Run
 
 
 class Signal(NamedTuple):
-    """``constraints`` indexes the constraints that bound exactly this signal."""
+    """``constraints`` indexes the constraints that bound exactly this signal.
+
+    ``limits`` is the saturation of an input.
+    """
 
     name: str
     values: Array
     target: Array | None
     constraints: list[int]
     reference: Array | None = None
+    limits: tuple[float, ...] = ()
 
 
 def signals(audit: Audit, run: Run) -> list[Signal]:
     """The outputs, states, inputs and disturbances, then each constraint on something else.
 
-    A state is left out if an output stands for it, or if it is one of a transfer model.
+    A state is left out if an output stands for it, or if the states have no meaning and it has
+    no reference.
     """
     problem, n, p = audit.problem, audit.problem.n, len(audit.problem.outputs)
     values = np.hstack([run.x, run.y, run.u]).T
@@ -38,7 +44,11 @@ def signals(audit: Audit, run: Run) -> list[Signal]:
             references[n + j] = np.where(
                 np.isnan(references[n + j]), references[state], references[n + j]
             )
-    states = [i for i in range(n) if home[i] == i and not problem.from_transfer]
+    aimed = [not np.isnan(row).all() for row in references]
+    states = [
+        i for i in range(n) if home[i] == i and (aimed[i] or not has_nameless_states(problem))
+    ]
+    limits = dict(enumerate(zip(problem.input_min, problem.input_max, strict=True), start=n + p))
     names = (*problem.signal_names.stated, *problem.inputs)
     shown = {
         i: Signal(
@@ -46,7 +56,8 @@ def signals(audit: Audit, run: Run) -> list[Signal]:
             values[i],
             targets[i],
             [],
-            None if np.isnan(references[i]).all() else references[i],
+            references[i] if aimed[i] else None,
+            limits.get(i, ()),
         )
         for i in (*range(n, n + p), *states, *range(n + p, len(values)))
     }

@@ -17,6 +17,7 @@ from drsmpc_ros.analysis.render.style import (
     REFERENCE,
     SKY,
     draw_bounds,
+    draw_hard_limits,
     draw_levels,
     sheet,
     short,
@@ -53,7 +54,7 @@ def trajectories(recording: Recording) -> bytes:
     panels = signals(recording.audit, run)
     estimates, readings = _estimates(recording, panels), _readings(recording, panels)
     panels += [
-        Signal(f"bias on {name}", column, None, [])
+        Signal(f"bias on {name}" if name in problem.inputs else f"bias {name}", column, None, [])
         for name, column in zip(problem.bias.names, run.bias.T, strict=True)
     ]
     exact = {*problem.inputs, *problem.disturbances}
@@ -73,6 +74,7 @@ def trajectories(recording: Recording) -> bytes:
                 _trace(axes, run.time, signal.target, color=GREEN, label="aimed for")
             if signal.reference is not None:
                 _trace(axes, run.time, signal.reference, label="reference", **REFERENCE)
+            draw_hard_limits(axes, signal.limits, signal.values)
             for index in signal.constraints:
                 draw_bounds(axes, problem.constraints[index], signal.values)
                 if tube.std[index] < tube.largest_std[index]:

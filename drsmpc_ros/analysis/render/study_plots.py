@@ -16,6 +16,7 @@ from drsmpc_ros.analysis.render.style import (
     METHOD_COLOURS,
     REFERENCE,
     draw_bounds,
+    draw_hard_limits,
     sheet,
     short,
 )
@@ -93,6 +94,7 @@ def fans(studies: Mapping[str, Study], names: Collection[str] = ()) -> bytes:
                 axes.plot(time, values, **style)
                 if signal.reference is not None:
                     axes.plot(time, signal.reference, label="reference", **REFERENCE)
+                draw_hard_limits(axes, signal.limits, values)
                 for index in signal.constraints:
                     draw_bounds(axes, study.problem.constraints[index], values)
                 page.axes[i, 0].set_ylabel(short(signal.name, 16))

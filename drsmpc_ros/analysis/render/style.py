@@ -16,6 +16,7 @@ from drsmpc_ros.problem.constraint import Constraint
 BLUE, GREEN, ORANGE, RED, SKY = "#0072b2", "#009e73", "#e69f00", "#d55e00", "#56b4e9"
 METHOD_COLOURS = {"exact": BLUE, "boole": GREEN, "gaussian": RED}
 BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
+HARD_LIMIT: dict[str, Any] = {"color": "0.5", "linestyle": "-.", "linewidth": 1, "zorder": 1}
 REFERENCE: dict[str, Any] = {"color": ORANGE, "linestyle": ":", "linewidth": 2, "zorder": 3}
 
 # Beyond this a figure is unreadable; the tables hold the rest.
@@ -59,14 +60,21 @@ def sheet(
             for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
         }
         if entries:
-            result.figure.legend(
-                entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4)
-            )
+            _add_legend(result.figure, entries)
         if title:
             result.figure.suptitle(short(title, 90))
         image = BytesIO()
         result.figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
         result.png = image.getvalue()
+
+
+def _add_legend(figure: Figure, entries: dict[str, Any]) -> None:
+    """In as many columns as fit, up to four."""
+    for columns in range(min(len(entries), 4), 0, -1):
+        legend = figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+        if columns == 1 or legend.get_window_extent().width < figure.bbox.width:
+            return
+        legend.remove()
 
 
 def short(text: str, length: int = 22) -> str:
@@ -77,12 +85,15 @@ def short(text: str, length: int = 22) -> str:
 def draw_levels(axes: Any, levels: Any, values: Any, label: str, **style: Any) -> None:
     """Horizontal lines, except those so far away that they would flatten the ``values``."""
     low, high = np.nanmin(values), np.nanmax(values)
-    for level in levels:
-        if max(low - level, level - high) <= 30 * (high - low) or (
-            low == high and np.isfinite(level)
-        ):
+    for level in filter(np.isfinite, levels):
+        flat = high - low <= 1e-9 * abs(level)
+        if flat or max(low - level, level - high) <= 30 * (high - low):
             axes.axhline(level, label=label, **style)
 
 
 def draw_bounds(axes: Any, constraint: Constraint, values: Any) -> None:
     draw_levels(axes, (constraint.min, constraint.max), values, "bound", **BOUND)
+
+
+def draw_hard_limits(axes: Any, limits: Any, values: Any) -> None:
+    draw_levels(axes, limits, values, "saturation", **HARD_LIMIT)

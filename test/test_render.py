@@ -1,0 +1,69 @@
+"""What the pictures and the page show."""
+
+import numpy as np
+import pytest
+import yaml
+
+from drsmpc_ros.analysis.render.panels import signals
+from drsmpc_ros.analysis.render.style import draw_hard_limits, sheet
+from drsmpc_ros.cli import main
+from drsmpc_ros.sim.montecarlo import monte_carlo
+
+import bags
+from support import cli_json, plant, run_of, scalar
+
+SENSED = {"C": [[2]], "sensors": {"y1": 0.1}, "constraints": []}
+
+
+def panels(problem):
+    study = monte_carlo(problem.with_options("simulation", steps=3), 1)
+    return {signal.name: signal for signal in signals(study.audit, study.examples[0])}
+
+
+@pytest.mark.parametrize(
+    ("changes", "shown"),
+    [
+        ({}, False),
+        ({"states": ["level"]}, True),
+        ({"sensors": {"x1": 0.1}}, True),
+        ({"reference": {"x1": 0.1}}, True),
+    ],
+)
+def test_a_state_is_drawn_if_it_is_named_measured_or_aimed_at(changes, shown):
+    problem = scalar(**SENSED | {"reference": {"y1": 0.1}} | changes)
+    assert list(panels(problem)) == ["y1", *problem.states * shown, "u1"]
+
+
+def test_an_input_that_rests_on_its_limit_is_drawn_between_both():
+    limits = panels(scalar(saturation={"min": 0, "max": 5}, constraints=[]))["u1"].limits
+    with sheet("", 1) as page:
+        page.axes[0, 0].plot(rounding := [0, 3e-15])
+        draw_hard_limits(page.axes[0, 0], limits, rounding)
+    assert page.axes[0, 0].get_ylim() == pytest.approx((0, 5), abs=0.5)
+
+
+def test_a_legend_with_long_labels_stays_on_the_sheet():
+    with sheet("", 1) as page:
+        for i in range(4):
+            page.axes[0, 0].plot([0, i], label=f"method {i}, with its 95 % interval")
+    (legend,) = page.figure.legends
+    assert len(legend.get_texts()) == 4
+    assert legend.get_window_extent().width < page.figure.bbox.width
+
+
+def test_the_page_sets_the_keys_that_a_warning_names_as_code(tmp_path, capsys):
+    problem = plant("cart", steps=150)
+    run = run_of(problem.replace(noise_std=1.2))
+    cli_json(capsys, "report", bags.write(tmp_path / "bag", bags.entries(run, problem)))
+    page = (tmp_path / "bag.html").read_text("utf-8")
+    assert "<code>drsmpc identify</code>" in page and "`" not in page
+
+
+def test_identify_prints_a_matrix_by_rows_that_load_as_the_json_has_them(tmp_path, capsys):
+    bias = {"std": 0.1, "drift": 0.01, "E": np.ones((2, 1))}
+    problem = plant("cart", steps=150).replace(noise_bias=bias)
+    bag = bags.write(tmp_path / "bag", bags.entries(run_of(problem), problem))
+    assert main(["identify", str(bag)]) == 0
+    (block,) = (part for part in capsys.readouterr().out.split("\n\n") if part.startswith("noise:"))
+    assert "- [1.0]" in block
+    assert yaml.safe_load(block)["noise"] == cli_json(capsys, "identify", bag)["noise"]
