@@ -83,10 +83,12 @@ def _moments(recording: Recording) -> Moments:
 def _warnings(found: list[Cause], left: list[Cause]) -> list[str]:
     warnings = [f"The residuals are {cause.symptom}. {cause.cure}." for cause in found]
     if left:
+        told = [cause.kind for cause in found] == [left[0].kind]
+        remains = "that remains" if told else f"the residuals are {left[0].symptom}"
         warnings.append(
-            f"Even with the suggested noise the residuals are {left[0].symptom}, so the risk bound "
-            "may not hold with it. Look for a wrong model, `input_delay` or a missing state, or a "
-            "load that `noise.bias.E` lacks."
+            f"Even with the suggested noise {remains}, so the risk bound may not hold with it. "
+            "Look for a wrong model, `input_delay` or a missing state, or a load that "
+            "`noise.bias.E` lacks."
         )
     return warnings
 

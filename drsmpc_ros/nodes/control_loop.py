@@ -64,6 +64,7 @@ class ControlLoop:
         self._health = self._supervisor.health
         self._logged: dict[str, float] = {}
         self._activated, self._source_finished = time.monotonic(), False
+        self._last_heard = self._activated
 
         problem = controller.problem
         state_type, kind = STATE_TYPES[settings.state_type]
@@ -169,7 +170,7 @@ class ControlLoop:
 
     def _report(self) -> None:
         warnings, values = self._health.report()
-        warnings |= self._guidance.warnings()
+        warnings = self._unheard() | warnings | self._guidance.warnings()
         if self._controller.target.warning:
             warnings["target"] = self._controller.target.warning
         for subject, warning in warnings.items():
@@ -182,6 +183,15 @@ class ControlLoop:
             level, summary = "ERROR", f"no usable state: {mismatch}"
             self._log("error", "mismatch", summary)
         self._outputs.diagnostics(level, summary, values)
+
+    def _unheard(self) -> dict[str, str]:
+        """Commands that go nowhere would show only as a model that is wrong."""
+        supervisor, now = self._supervisor, time.monotonic()
+        controlling = supervisor.stamp and not (supervisor.timed_out or self._source_finished)
+        reason = self._outputs.unheard() if controlling else ""
+        if not reason:
+            self._last_heard = now
+        return {"unheard": reason} if now - self._last_heard > _DISCOVERY else {}
 
     def _report_silence(self) -> tuple[str, str]:
         """Log why the safe command is going out. Returns the diagnostics' level and summary."""

@@ -1,5 +1,6 @@
 """What the controller node publishes."""
 
+import re
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -15,10 +16,11 @@ from drsmpc_ros.msg import Command, Estimate, Status
 from drsmpc_ros.nodes.topics import floats, publisher, reliable, to_stamp
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.rig.messages import SAFE
+from drsmpc_ros.rig.messages import ARRAY, COMMAND, SAFE
 
 COMMAND_TYPES = {"command": Command, "array": Float64MultiArray}
 _DIAGNOSTICS_PERIOD = 1.0
+_RECORDER = re.compile("(rosbag2_)?recorder")
 # How often the last safe command is sent, and the seconds in between.
 _REPEATS, _PAUSE = 5, 0.02
 
@@ -64,6 +66,17 @@ class Outputs:
             self.safe_command()
             time.sleep(_PAUSE)
         self._commands.wait_for_all_acked(Duration(seconds=0.5))
+
+    def unheard(self) -> str:
+        """Why the commands reach no driver, if they do not. A recorder is none."""
+        topic, sent = self._commands.topic_name, COMMAND if self._stamped else ARRAY
+        listeners = self._node.get_subscriptions_info_by_topic(topic)
+        taken = {info.topic_type for info in listeners if not _RECORDER.fullmatch(info.node_name)}
+        if sent in taken:
+            return ""
+        if taken:
+            return f"{topic} is taken as {', '.join(taken)}, not {sent}: set command_type"
+        return f"no driver subscribes to {topic}: start it, or set command_topic"
 
     def status(self, step: Step, stamp: int, solve_time: float) -> None:
         if not self._statuses.get_subscription_count():

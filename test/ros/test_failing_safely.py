@@ -59,6 +59,20 @@ def test_the_log_explains_a_state_of_the_wrong_type(rig):
     assert "set state_type" in process.log
 
 
+def test_the_log_explains_commands_that_reach_only_a_recorder_or_another_type(rig):
+    states = rig.node.create_publisher(State, "state", 1)
+    rig.start("recorder", bag=str(rig.folder / "bag"))
+    process = rig.start("controller", problem="cart", state_timeout=0)
+
+    def send():
+        states.publish(State(x=[0.0, 0.0]))
+
+    rig.wait(lambda: rig.node.count_subscribers("command"), send)
+    rig.wait(lambda: f"no driver subscribes to {rig.namespace}/command" in process.log, send)
+    rig.listen(Float64MultiArray, "command")
+    rig.wait(lambda: "Float64MultiArray, not drsmpc_ros/msg/Command: set" in process.log, send)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_brings_the_safe_command_and_a_clean_exit(rig, number):
     loop = Loop(rig, wrapper=["env", "--default-signal"])
