@@ -68,6 +68,13 @@ def test_a_name_has_a_limit():
         scalar(states=["a" * 1001])
 
 
+@pytest.mark.parametrize("horizon", [5, 141, 150])
+def test_a_delay_that_no_allowed_horizon_covers_is_named_itself(horizon):
+    assert scalar(input_delay=139, horizon=140).input_delay == 139
+    with pytest.raises(ProblemError, match=r"input_delay: a delay of 140 ticks .* Lengthen dt"):
+        scalar(input_delay=140, horizon=horizon)
+
+
 def test_too_many_transfer_states_are_refused_at_the_row_that_has_them():
     row = ", ".join(f"{{num: 1, den: [{i + 1}, 1]}}" for i in range(50))
     with pytest.raises(ProblemError, match="250 states exceed the limit of 200, by row 5"):

@@ -62,7 +62,8 @@ def find_layout(lines: Sequence[str]) -> Layout:
     width = Counter(map(len, reversed(typical[:-1] or typical))).most_common(1)[0][0]
     typical = [row for row in typical if len(row) == width]
     counts = [sum(cells.is_value(row[i]) for row in typical) for i in range(width)]
-    numeric = [i for i, count in enumerate(counts) if 2 * count >= max(counts)]
+    most = max(counts)
+    numeric = [i for i, count in enumerate(counts) if 2 * count >= most]
     first = next(
         (
             index

@@ -219,6 +219,12 @@ class Problem:
         self.output_offset = frozen(self.rest_output - (self.C @ x + self.D @ u))
 
     def _check_horizon(self) -> None:
+        if self.delays.max() >= self.longest_horizon():
+            raise ProblemError(
+                "model.transfer" if self.from_transfer else "model.input_delay",
+                f"a delay of {self.delays.max()} ticks needs a longer horizon than the limit for a "
+                f"plant of this size, {self.longest_horizon()}. Lengthen dt.",
+            )
         if self.horizon > self.longest_horizon():
             raise ProblemError(
                 "horizon", f"the limit for a plant of this size is {self.longest_horizon()}."
