@@ -86,7 +86,7 @@ def fans(studies: Mapping[str, Study], names: Collection[str] = ()) -> bytes:
             time = study.examples[0].time
             style = {
                 "color": METHOD_COLOURS[name],
-                "alpha": max(0.1, 1 / len(by_run)),
+                "alpha": max(0.1, len(by_run) ** -0.5),
                 "linewidth": 0.7,
             }
             for i, (axes, signal) in enumerate(zip(column, by_run[0], strict=False)):

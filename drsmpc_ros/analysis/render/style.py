@@ -82,12 +82,14 @@ def short(text: str, length: int = 22) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
-def draw_levels(axes: Any, levels: Any, values: Any, label: str, **style: Any) -> None:
-    """Horizontal lines, except those so far away that they would flatten the ``values``."""
+def draw_levels(
+    axes: Any, levels: Any, values: Any, label: str, reach: float = 30, **style: Any
+) -> None:
+    """Horizontal lines. Those over ``reach`` ranges of the ``values`` away would flatten them."""
     low, high = np.nanmin(values), np.nanmax(values)
     for level in filter(np.isfinite, levels):
         flat = high - low <= 1e-9 * abs(level)
-        if flat or max(low - level, level - high) <= 30 * (high - low):
+        if flat or max(low - level, level - high) <= reach * (high - low):
             axes.axhline(level, label=label, **style)
 
 
@@ -96,4 +98,4 @@ def draw_bounds(axes: Any, constraint: Constraint, values: Any) -> None:
 
 
 def draw_hard_limits(axes: Any, limits: Any, values: Any) -> None:
-    draw_levels(axes, limits, values, "saturation", **HARD_LIMIT)
+    draw_levels(axes, limits, values, "saturation", reach=0.5, **HARD_LIMIT)
