@@ -90,6 +90,7 @@ def test_the_working_set_gives_the_commands_of_the_dense_qp(case, options, monke
     dense = run_of(problem, **options)
     monkeypatch.setattr("drsmpc_ros.control.planners._DENSE_ENTRIES", 0)
     monkeypatch.setattr("drsmpc_ros.design.terminal_set._PRUNING_WORK", 0)
+    monkeypatch.setattr("drsmpc_ros.control.working_set._KEPT_NUMBERS", 400)
     assert run_of(problem, **options).u == pytest.approx(dense.u, abs=1e-6)
 
 
@@ -104,8 +105,10 @@ def test_both_planners_follow_a_trajectory_and_a_forecast_alike(initialization, 
     assert run_of(problem, initialization=initialization).u == pytest.approx(dense.u, abs=1e-6)
 
 
+@pytest.mark.parametrize("dense_entries", [0, 10**6])
 @pytest.mark.parametrize("case", ["buck_boost", "two_mass", "quadcopter"])
-def test_a_strategy_that_is_left_unsolved_would_have_lost(case):
+def test_a_strategy_that_is_left_unsolved_would_have_lost(case, dense_entries, monkeypatch):
+    monkeypatch.setattr("drsmpc_ros.control.planners._DENSE_ENTRIES", dense_entries)
     controller = Controller(plant(case, steps=40))
     readings, unsolved = simulate(controller, 0).readings, 0
     controller.reset()

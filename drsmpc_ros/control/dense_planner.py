@@ -11,7 +11,7 @@ from scipy.linalg.blas import daxpy, ddot, dgemv
 
 from drsmpc_ros.control.contest import Contest
 from drsmpc_ros.control.dense_qp import DenseQp
-from drsmpc_ros.control.planner import HOPELESS, Planner
+from drsmpc_ros.control.planner import HOPELESS, SURE, Planner
 from drsmpc_ros.control.solvers import make_solver
 from drsmpc_ros.design.limits import Limits
 from drsmpc_ros.numerics.arrays import Array
@@ -62,16 +62,12 @@ class DensePlanner(Planner):
         return self.floor if broken == 0 else inf
 
     def loses(self, rival: "DensePlanner", cost: float) -> bool:
-        """Both QPs have the same rows, so the rival's multipliers bound this cost from below."""
         if rival.y is None or (multipliers := rival._solver.multipliers) is None:
             return False
         # The part of the multipliers on the upper bounds, and then minus that on the lower.
         pull = -ddot(part := np.maximum(multipliers, self._zeros), self.upper)
         pull += ddot(daxpy(multipliers, part, len(part), -1.0), self.lower)
-        # A little is held back, so that a near tie is settled by solving.
-        return (
-            pull > 0 and self.floor + 0.999999 * self._weight * pull * pull / rival._square > cost
-        )
+        return pull > 0 and self.floor + SURE * self._weight * pull * pull / rival._square > cost
 
     def head(self, into: Array) -> None:
         y, head = self.y, self._head

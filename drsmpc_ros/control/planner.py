@@ -11,6 +11,8 @@ from drsmpc_ros.numerics.arrays import Array
 HOPELESS = 1e12
 # A row that the decision moves by less than this, such as a state at stage 0, can only be tested.
 IMMOVABLE = 1e-9
+# A bound on a cost counts for this share, so that a near tie is settled by solving.
+SURE = 0.999999
 
 
 class Planner(ABC):
@@ -38,7 +40,11 @@ class Planner(ABC):
         """Forget the warm start."""
 
     def loses(self, rival: Any, cost: float) -> bool:
-        """Whether the ``cost`` of a finished ``rival`` is known to be out of reach."""
+        """Whether the ``cost`` of a finished ``rival`` is known to be out of reach.
+
+        Both QPs have the same rows. So if the rival's multipliers times the room on their sides
+        sum to ``−pull``, then ``|y|²`` is at least ``pull²`` over the rival's ``|y|²``.
+        """
         return False
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from drsmpc_ros.control.waypoint import Waypoints
+from drsmpc_ros.control.working_set import Slopes
 from drsmpc_ros.control.working_set_planner import WorkingSetPlanner
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.limits import Limits
@@ -19,7 +20,7 @@ class Recovery:
     def __init__(self, design: Design, qp: Qp) -> None:
         self._rows, self._steady = design.model.rows, design.equilibria.point
         self._layout, self._waypoints = qp.prediction.layout, Waypoints(design)
-        self.planner = WorkingSetPlanner(qp, False, "daqp")
+        self.planner = WorkingSetPlanner(qp, False, "daqp", Slopes(qp))
 
     def solve(self, situation: Array, limits: Limits, offsets: Array | None, into: Array) -> Array:
         """Write the head of the plan, and return the situation with the waypoint as its target.

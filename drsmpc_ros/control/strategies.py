@@ -5,14 +5,14 @@ from math import inf
 
 import numpy as np
 
-from drsmpc_ros.control.contest import Contest, Costs, SoloContest
+from drsmpc_ros.control.contest import Contest, Costs
 from drsmpc_ros.control.estimator import Estimator, Phase
 from drsmpc_ros.control.planner import Planner
 from drsmpc_ros.control.planners import contest_maker
 from drsmpc_ros.control.recovery import Recovery
 from drsmpc_ros.control.spread import Spread
 from drsmpc_ros.control.step import APPROACH, OPTIMAL, RECOVERY, SHIFTED, Plan, Step
-from drsmpc_ros.control.working_set_planner import WorkingSetPlanner
+from drsmpc_ros.control.working_set_planner import working_set_contest
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.limits import Limits
 from drsmpc_ros.design.outlook import outlook_qps
@@ -34,7 +34,7 @@ class Strategies:
         self.contest = self._make()
         # The fallbacks run on DAQP whichever solver is chosen, so they stand in for one that fails.
         approach, recovery = outlook_qps(design)
-        self._approach = SoloContest(lambda carried: WorkingSetPlanner(approach, carried, "daqp"))
+        self._approach = working_set_contest(approach, "daqp")
         self._recovery = Recovery(design, recovery)
         self._spread = Spread(design, horizon, estimator.still, estimator.expected)
         for phase in estimator.starting():

@@ -7,10 +7,10 @@ breaks, and solves again until it breaks none. No matrix of all the rows is ever
 from math import inf
 
 import numpy as np
-from scipy.linalg import qr
 
-from drsmpc_ros.control.planner import HOPELESS, IMMOVABLE, SoloPlanner
-from drsmpc_ros.control.solvers import make_solver
+from drsmpc_ros.control.contest import Contest, SoloContest
+from drsmpc_ros.control.planner import HOPELESS, SURE, SoloPlanner
+from drsmpc_ros.control.working_set import Slopes, Solution, solve_rows
 from drsmpc_ros.design.limits import Limits
 from drsmpc_ros.design.qp import Qp
 from drsmpc_ros.design.tube import TOLERANCE
@@ -26,11 +26,14 @@ _NO_ROWS = np.arange(0), np.arange(0)
 
 
 class WorkingSetPlanner(SoloPlanner):
-    def __init__(self, qp: Qp, carried: bool, solver: str) -> None:
+    def __init__(self, qp: Qp, carried: bool, solver: str, slopes: Slopes) -> None:
         super().__init__(qp, carried)
-        self._solver, self._weight = solver, qp.prediction.weight
+        self._solver, self._slopes, self._weight = solver, slopes, qp.prediction.weight
         self._still = np.zeros(qp.prediction.layout.size), np.zeros(qp.prediction.size)
         self._moved: Array | float = 0.0
+        self._posed: tuple[Array, Limits, Array | None] | None = None
+        self._has_hope = False
+        self._solved: tuple[np.ndarray, Solution] | None = None
         # The rows that were near their bounds, and on which side they were active.
         self._hint: tuple[np.ndarray, np.ndarray] = _NO_ROWS
 
@@ -40,10 +43,10 @@ class WorkingSetPlanner(SoloPlanner):
         self.floor = float(residual @ residual) + limits.cost
 
     def finish(self) -> float:
-        has_hope = self._roll_out(*self._posed)
+        self._roll_out()
         excess, (near, near_sides) = self._excess, self._hint
         self.reset()
-        if not has_hope or self.floor == inf:
+        if not self._has_hope:
             return inf
         if not (excess > _MET).any():
             return self.floor
@@ -60,15 +63,16 @@ class WorkingSetPlanner(SoloPlanner):
             new = np.union1d(
                 new[~seen[new]], broken[np.argsort(-excess[broken])[: _ADDED + len(rows) // 2]]
             )
-            seen[new], slopes = True, self.qp.gradients(new)
-            movable = np.einsum("ij,ij->i", slopes, slopes) > IMMOVABLE**2
+            seen[new], (slopes, movable) = True, self._slopes.of(new)
             fixed = new[~movable]
             if ((self._excess[fixed] > TOLERANCE) & (self.qp.softness[fixed] == 0)).any():
                 break
             if not movable.any():
                 continue
-            rows, M = np.append(rows, new[movable]), np.vstack([M, slopes[movable]])
-            square, self.y, active = self._solve(rows, M, sides[rows])
+            rows, M = np.append(rows, new[movable]), np.vstack([M, slopes])
+            room = self._lower[rows], self._upper[rows]
+            solution = solve_rows(M, self.qp.softness[rows], *room, sides[rows], self._solver)
+            self._solved, (square, self.y, active, _) = (rows, solution), solution
             if self.y is None:
                 # What proved this problem infeasible will likely prove the next one so, too.
                 rows = rows[(excess[rows] > -_NEAR)][-_MOST_KEPT:]
@@ -80,40 +84,39 @@ class WorkingSetPlanner(SoloPlanner):
         self.y, self._moved = None, 0.0
         return inf
 
+    def loses(self, rival: "WorkingSetPlanner", cost: float) -> bool:
+        if rival.y is None or rival._solved is None:
+            return False
+        rows, (square, _, _, multipliers) = rival._solved
+        if multipliers is None:
+            return False
+        self._roll_out()
+        room = np.where(multipliers > 0, self._upper[rows], self._lower[rows])[multipliers != 0]
+        pull = -float(multipliers[multipliers != 0] @ room)
+        if lost := pull > 0 and self.floor + SURE * self._weight * pull * pull / square > cost:
+            self._hint = rival._hint
+        return lost
+
     def head(self, into: Array) -> None:
         into[:] = self._head + self._moved
 
     def reset(self) -> None:
         self._hint = _NO_ROWS
 
-    def _roll_out(self, situation: Array, limits: Limits, offsets: Array | None) -> bool:
-        """Find how far each row is from its bounds at ``y = 0``. Is a plan conceivable?"""
+    def _roll_out(self) -> None:
+        """Find how far each row is from its bounds at ``y = 0``, once for each `pose`."""
+        if self._posed is None:
+            return
+        (situation, limits, offsets), self._posed = self._posed, None
         values, self._head = self.qp.respond(situation, self._still[1], offsets, self.carried)
         lower, upper = self.qp.bounds(limits)
         self._lower, self._upper = lower - values, upper - values
         self._excess = np.maximum(self._lower, -self._upper)
         self.y, self._moved = None, 0.0
         void = limits.void and not self.qp.bare_inputs
-        return not void and bool(self._excess.max(initial=0.0) < HOPELESS)
+        self._has_hope = not void and self.floor < inf and self._excess.max(initial=0.0) < HOPELESS
 
-    def _solve(
-        self, rows: np.ndarray, M: Array, sides: np.ndarray
-    ) -> tuple[float, Array | None, np.ndarray]:
-        """``|y|²`` with the price of the slacks, ``y``, and on which side each row is active."""
-        softness, used = self.qp.softness[rows], np.flatnonzero(M.any(axis=0))[-1] + 1
-        table = np.hstack([M[:, :used], np.diag(softness)[:, softness > 0]])
-        norm = np.linalg.norm(table, axis=1)
-        table /= norm[:, None]
-        # The solution lies in the span of the rows, which is far smaller than the whole space.
-        basis = None
-        if len(rows) < table.shape[1]:
-            basis, triangle = qr(table.T, mode="economic", check_finite=False)
-            table = triangle.T
-        lower, upper = self._lower[rows] / norm, self._upper[rows] / norm
-        square, found = make_solver(self._solver, table, sides).solve(lower, upper)
-        if found is None:
-            return inf, None, 0 * sides
-        values, y = table @ found, np.zeros(M.shape[1])
-        y[:used] = (found if basis is None else basis @ found)[:used]
-        tight = 1e-9 * max(1.0, np.sqrt(square))
-        return square, y, np.where(values > upper - tight, 1, -1 * (values < lower + tight))
+
+def working_set_contest(qp: Qp, solver: str) -> Contest:
+    slopes = Slopes(qp)
+    return SoloContest(lambda carried: WorkingSetPlanner(qp, carried, solver, slopes))

@@ -66,7 +66,7 @@ class Tube:
     @property
     def tick_cost(self) -> float:
         """``tr(S W)``, the paper's bound on the long-run stage cost."""
-        return float(np.vdot(self.feedback.S, self.kick))
+        return max(float(np.vdot(self.feedback.S, self.kick)), 0.0)
 
     def back_off(self, std: Array) -> Array:
         slope, largest = self._straight
