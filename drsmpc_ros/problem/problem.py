@@ -171,10 +171,9 @@ class Problem:
         return frozen(setpoint)
 
     def __repr__(self) -> str:
-        return (
-            f"<Problem {self.name!r}: {self.n} states, {self.m} inputs, "
-            f"{len(self.constraints)} constraints, horizon {self.horizon}>"
-        )
+        sizes = {"state": self.n, "input": self.m, "constraint": len(self.constraints)}
+        counts = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in sizes.items())
+        return f"<Problem {self.name!r}: {counts}, horizon {self.horizon}>"
 
     def longest_horizon(self) -> int:
         """The longest horizon that the size limits allow for this plant."""

@@ -91,12 +91,12 @@ class Health:
             values["latency max (ms)"] = f"{1e3 * max(self.latencies):.3f}"
         recent, self._reported = counts - self._reported, counts.copy()
         warnings = {
-            key: f"{recent[key]} {what}"
-            for key, what in (
-                (RECOVERY, "ticks in recovery, where the risk bound does not hold"),
-                ("saturated", "commands cut to the saturation"),
-                ("missed ticks", "ticks missed"),
-                ("refused", "messages refused"),
+            key: f"{recent[key]} {noun}{'s' * (recent[key] > 1)} {what}"
+            for key, noun, what in (
+                (RECOVERY, "tick", "in recovery, where the risk bound does not hold"),
+                ("saturated", "command", "cut to the saturation"),
+                ("missed ticks", "tick", "missed"),
+                ("refused", "message", "refused"),
             )
             if recent[key]
         }
