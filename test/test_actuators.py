@@ -42,19 +42,45 @@ def test_the_input_that_rests_follows_the_reference():
 
 def test_noise_does_not_start_a_heater_whose_setpoint_lies_below_the_room():
     run = run_of(HEATERS.replace(reference=[15, 15]))
-    assert run.u.max() < 1e-6
+    assert not run.u.any()
+
+
+HEATER_AND_COOLER = HEATERS.replace(
+    A=[[-0.1, 0.05], [0.02, -0.03]],
+    B=[[0.05, 0], [0, -0.01]],
+    Q=[0, 1],
+    constraints=[{"state": "T2", "max": 40, "risk": 0.05}],
+    reference={"T2": 30},
+)
 
 
 @pytest.mark.parametrize(("setpoint", "inputs"), [(10, [20, 0]), (0, [0, 0]), (-10, [0, 20])])
 def test_a_heater_and_a_cooler_that_act_differently_do_not_fight_at_rest(setpoint, inputs):
-    problem = HEATERS.replace(
-        A=[[-0.1, 0.05], [0.02, -0.03]],
-        B=[[0.05, 0], [0, -0.01]],
-        Q=[0, 1],
-        constraints=[{"state": "T2", "max": 40, "risk": 0.05}],
-        reference={"T2": 20 + setpoint},
-    )
+    problem = HEATER_AND_COOLER.replace(reference={"T2": 20 + setpoint})
     assert Controller(problem).target.input == pytest.approx(inputs, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [np.linspace(30, 25, 200), np.linspace(30, 12, 400), 30 + 2 * np.sin(np.arange(300) / 40)],
+)
+def test_on_a_trajectory_one_input_takes_over_what_a_resting_one_cannot_do(path):
+    problem = HEATER_AND_COOLER.replace(R=0.05)
+    controller = Controller(problem)
+    x = controller.target.state
+    controller.set_trajectory({"T2": path})
+    for k, wanted in enumerate([*path, *[path[-1]] * 100]):
+        assert x[1] == pytest.approx(wanted, abs=0.15)
+        x = problem.A @ x + problem.B @ controller.step(x).u + problem.offset
+        assert controller.target.reached and controller.target.input.min() > -1e-6, k
+
+
+def test_a_trajectory_that_is_too_fast_for_both_inputs_is_not_called_reached():
+    controller = Controller(HEATER_AND_COOLER)
+    controller.set_trajectory({"T2": [20] * 3 + [38]})
+    for _ in range(4):
+        controller.step([20, 20])
+    assert not controller.target.reached
 
 
 def test_a_heater_is_off_in_a_warm_room():

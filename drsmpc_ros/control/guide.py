@@ -42,9 +42,8 @@ class Guide:
         if len(setpoints) > 1:
             aim = self._family.aim(self._family.base, setpoints[-1])
             named = setpoints[:, aim.yardstick.named]
-            self._path = self._feedforward.along(
-                aim, _clipped(self._family.base, aim.yardstick.signals, named), self._rest
-            )
+            self._values = _clipped(self._family.base, aim.yardstick.signals, named)
+            self._path = self._feedforward.along(aim, self._values, self._rest)
 
     def serve(self, design: Design) -> None:
         self.lean, self._loads = None, b""
@@ -97,12 +96,10 @@ class Guide:
         if (moment := self.moment()) < 0:
             return self._family.aim(design, self._wanted[-1]).target(given)
         point, setpoint = self._points(np.array([moment]), given)[0], self.setpoint(-1)
-        yardstick = self._aim.yardstick
-        named = setpoint[None, yardstick.named]
-        inside = bool((_clipped(self._family.base, yardstick.signals, named) == named).all())
-        values, (lower, upper) = design.model.rows.matrix @ point, design.tube.bounds
-        slack = 1e-2 * design.tube.unit
-        inside &= bool(((lower - slack <= values) & (values <= upper + slack)).all())
+        aim = self._family.aim(design, self._wanted[-1])
+        kept = aim.within_bounds(point)
+        drawn_in = self._values[min(moment, len(self._values) - 1)] != setpoint[aim.yardstick.named]
+        point, inside = point if kept is None else kept, kept is not None and not drawn_in.any()
         warning = "the trajectory leaves the tightened bounds, and is followed as far as they allow"
         return describe(design, point, setpoint, inside, "" if inside else warning)
 
@@ -124,10 +121,12 @@ class Guide:
         return self._feedforward.against(self._response[:, self._columns], entry, changes)
 
     def _points(self, ticks: np.ndarray, given: Array) -> Array:
+        """Of the path at these ticks, under the loads, with the inputs shared as at the first."""
         assert self._path is not None
-        return self._path[np.minimum(ticks, len(self._path) - 1)] + self._response @ (
-            given - self._rest
-        )
+        shift = self._response @ (given - self._rest)
+        if self._aim.has_spare:
+            shift += self._aim.reshare(self._values[min(ticks[0], len(self._values) - 1)], given)
+        return self._path[np.minimum(ticks, len(self._path) - 1)] + shift
 
     @cached_property
     def _feedforward(self) -> Feedforward:

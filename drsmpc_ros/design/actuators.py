@@ -47,7 +47,7 @@ class Actuators:
 def find_actuators(problem: Problem) -> Actuators:
     pinned = problem.input_min == problem.input_max
     base = np.where(pinned, problem.input_min, 0.0)
-    low, high = _limits(problem)
+    low, high = input_limits(problem)
     # An input's idle value is its limit at zero, or else its limit at the operating point.
     idle = np.where((low == 0) | (high == 0), 0.0, problem.rest_input)
     can_merge = ((low == idle) | (high == idle)) & (low < high)
@@ -78,7 +78,7 @@ def find_actuators(problem: Problem) -> Actuators:
     return Actuators(base, plus.T, minus.T, effect)
 
 
-def _limits(problem: Problem) -> tuple[Array, Array]:
+def input_limits(problem: Problem) -> tuple[Array, Array]:
     """The tightest bounds on each input alone, hard or not."""
     low, high = problem.input_min.copy(), problem.input_max.copy()
     for c in problem.constraints:

@@ -9,10 +9,13 @@ from scipy.linalg import block_diag
 from drsmpc_ros.design.assembly import Design
 from drsmpc_ros.design.equilibria import least_squares
 from drsmpc_ros.numerics.arrays import Array, frozen
+from drsmpc_ros.numerics.daqp import NearestPoint
 from drsmpc_ros.numerics.linalg import positive, root, semidefinite_inverse, unit_directions
 
 # A target this many times further from the operating point than its reference deserves a warning.
 _FAR_OUT = 20
+# A path that passes a tightened bound by no more than this, in the row's unit, keeps it.
+_PATH_SLACK = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,8 @@ class Aim:
     """One design's target for one setpoint. Among equals, the one nearest the operating point.
 
     ``free`` maps ``given``, which is ``(loads, 1)``, to the ``η`` that would be best if there were
-    no bounds, and ``per_value`` a change of the named values to a change of that.
+    no bounds, and ``per_value`` a change of the named values to a change of that. It ``has_spare``
+    inputs if many steady states meet the setpoint.
     """
 
     def __init__(self, design: Design, yardstick: Yardstick, setpoint: Array) -> None:
@@ -83,8 +87,9 @@ class Aim:
         self.free, self.per_value = -inverse @ self._miss[:, m:], inverse @ yardstick.weight
         slope = self._miss[:, :m] * inverse.any()
         self._preference = self._preferred(one)
-        spare = np.eye(m) - inverse @ slope
-        if spare.trace() > 0.5:
+        self._spare = spare = np.eye(m) - inverse @ slope
+        self.has_spare = bool(spare.trace() > 0.5)
+        if self.has_spare:
             pull = spare @ np.linalg.pinv(self._preference[:, :m] @ spare, 1e-7)
             self.free = self.free - pull @ self._preference @ np.vstack(
                 [self.free, np.eye(len(one) - m)]
@@ -151,6 +156,29 @@ class Aim:
         if excess.item(excess.argmax()) <= 0:
             return found[: self._m]
         return self.theta_of(self.admit(self.free @ given, given), given)
+
+    def reshare(self, values: Array, given: Array) -> Array:
+        """The change of the free steady point for these named values that the bounds ask for,
+        as far as the named signals stay where they are: one input takes over from another.
+        """
+        eta = self.free @ given + self.per_value @ (values - self.setpoint[self.yardstick.named])
+        return self.point[:, : self._m] @ self._spare @ (self.admit(eta, given) - eta)
+
+    def within_bounds(self, point: Array) -> Array | None:
+        """A point of a path, if need be with its inputs shared anew; None if that cannot do."""
+        tube, table = self.design.tube, self._steady.table[:, : self._m]
+        values = tube.rows.matrix @ point
+        lower, upper = ((bound - values) / tube.unit for bound in tube.bounds)
+        move = np.zeros(self._m)
+        if self.has_spare and (y := self._sharing.solve(lower, upper)) is not None:
+            move = self._spare @ y
+        if np.maximum(lower - table @ move, table @ move - upper).max(initial=0.0) > _PATH_SLACK:
+            return None
+        return point + self.point[:, : self._m] @ move
+
+    @cached_property
+    def _sharing(self) -> NearestPoint:
+        return NearestPoint(self._steady.table[:, : self._m] @ self._spare)
 
     def theta_of(self, eta: Array, given: Array) -> Array:
         return self._from_eta[: self._m] @ np.concatenate([eta, given])
