@@ -77,7 +77,7 @@ def test_on_a_trajectory_one_input_takes_over_what_a_resting_one_cannot_do(path)
 
 def test_a_trajectory_that_is_too_fast_for_both_inputs_is_not_called_reached():
     controller = Controller(HEATER_AND_COOLER)
-    controller.set_trajectory({"T2": [20] * 3 + [38]})
+    controller.set_trajectory({"T2": np.linspace(20, 35, 10)})
     for _ in range(4):
         controller.step([20, 20])
     assert not controller.target.reached

@@ -15,7 +15,8 @@ from drsmpc_ros.numerics.linalg import positive, root, semidefinite_inverse, uni
 # A target this many times further from the operating point than its reference deserves a warning.
 _FAR_OUT = 20
 # A path that passes a tightened bound by no more than this, in the row's unit, keeps it.
-_PATH_SLACK = 1e-2
+# Up to the second, other inputs may make up for it.
+_PATH_SLACK, _SHARED_SLACK = 1e-2, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +171,8 @@ class Aim:
         values = tube.rows.matrix @ point
         lower, upper = ((bound - values) / tube.unit for bound in tube.bounds)
         move = np.zeros(self._m)
-        if self.has_spare and (y := self._sharing.solve(lower, upper)) is not None:
+        near = np.maximum(lower, -upper).max(initial=0.0) <= _SHARED_SLACK
+        if self.has_spare and near and (y := self._sharing.solve(lower, upper)) is not None:
             move = self._spare @ y
         if np.maximum(lower - table @ move, table @ move - upper).max(initial=0.0) > _PATH_SLACK:
             return None
