@@ -1,6 +1,10 @@
 """check, simulate and compare."""
 
 import csv
+import os
+import resource
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -222,3 +226,44 @@ def test_a_transfer_model_is_plotted_by_its_outputs():
     top, *others = signals(study.audit, study.examples[0])
     assert [signal.name for signal in others] == ["bottom", "reflux", "steam"]
     assert top.constraints == [0] and top.reference.tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        ("simulate cart --out .", "trajectories.csv"),
+        ("compare cart --out .", "feasible_sets.png"),
+        ("fit log.csv --inputs u --outputs y --out rig.yaml", "rig.fit.png"),
+        ("report bag", "bag.html"),
+    ],
+)
+def test_nothing_is_written_through_a_link_or_pipe_that_the_user_did_not_name(
+    arguments, name, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).symlink_to("private")
+    assert f"{name} is a symbolic link" in cli_error(capsys, *arguments.split())
+    (tmp_path / name).unlink()
+    os.mkfifo(name)
+    assert f"{name} is a pipe" in cli_error(capsys, *arguments.split())
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_a_run_beyond_the_memory_is_refused_in_one_line():
+    cap = 3 * 10**9
+    result = subprocess.run(
+        [
+            sys.executable,
+            "-c",
+            "import sys, drsmpc_ros.cli as c; sys.exit(c.main())",
+            "simulate",
+            "quadcopter",
+            "--steps",
+            "10000000",
+        ],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert result.returncode == 2 and result.stderr.startswith("drsmpc: there is not enough memory")

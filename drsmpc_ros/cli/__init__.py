@@ -33,6 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             message = f"{error.filename}: {error.strerror}."
         print(f"drsmpc: {printable(message)}", file=sys.stderr)
         return 2
+    except MemoryError:
+        cure = "Take fewer steps, a shorter bag or log, or a smaller plant."
+        print(f"drsmpc: there is not enough memory for this. {cure}", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         return 130
     return 0

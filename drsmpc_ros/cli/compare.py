@@ -8,6 +8,7 @@ from drsmpc_ros.analysis.statistics import Summary
 from drsmpc_ros.bag import csv_export
 from drsmpc_ros.cli import terminal
 from drsmpc_ros.cli.arguments import plant_of, problem_of
+from drsmpc_ros.cli.files import prepare_study
 from drsmpc_ros.cli.simulate import headline, write_studies
 from drsmpc_ros.problem import values
 
@@ -19,7 +20,7 @@ def run(arguments: Namespace) -> Summary:
         axes = tuple(values.index_of(name, "--axes", problem.states, "state") for name in names)
     plant = plant_of(arguments)
     if out:
-        out.mkdir(parents=True, exist_ok=True)
+        prepare_study(out)
     comparison = compare(problem, arguments.runs, arguments.seed, arguments.workers, axes, plant)
     summary = comparison.summary()
     if out:

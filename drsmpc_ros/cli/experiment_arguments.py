@@ -13,7 +13,7 @@ def fit_arguments(add: Callable[..., object]) -> None:
     add("--time", metavar="NAME", help="the column of times; default: found by its name")
     add("--dt", type=positive, metavar="SECONDS", help="the model's tick; default: the log's")
     add("--order", type=whole(1, 30), help="the number of states; default: chosen")
-    add("--delay", type=whole(0, 150), nargs="+", metavar="TICKS", help="one, or one per input")
+    add("--delay", type=whole(0, 139), nargs="+", metavar="TICKS", help="one, or one per input")
     add("--out", type=path, metavar="FILE", help="the problem file; the picture goes beside it")
     add("--force", action="store_true", help="replace a problem file that was edited")
     for role in ("state", "command"):

@@ -12,6 +12,7 @@ from drsmpc_ros.analysis.statistics import Summary
 from drsmpc_ros.bag.bag_series import read_bag_log
 from drsmpc_ros.bag.series import Log, read_table_log
 from drsmpc_ros.cli import terminal
+from drsmpc_ros.cli.files import plain
 from drsmpc_ros.control.controller import Controller
 from drsmpc_ros.errors import DrsmpcError, ProblemError
 from drsmpc_ros.problem.file import parse_problem
@@ -23,6 +24,7 @@ def run(arguments: Namespace) -> Summary:
     out = arguments.out
     if out:
         _check_target(out, arguments.data, arguments.force)
+        picture = plain(out.with_name(f"{out.stem}.fit.png"), "--out")
     result = fit(_log_of(arguments), arguments.dt, arguments.order, arguments.delay)
     problem = parse_problem(result.text.encode(), f"the model of {result.source}")
     summary = summarize(result, problem)
@@ -32,7 +34,6 @@ def run(arguments: Namespace) -> Summary:
         summary["warnings"].append(f"No controller can be made of it as it stands: {error}")
     if not out:
         return summary | {"out": None, "picture": None}
-    picture = out.with_name(f"{out.stem}.fit.png")
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(result.text, "utf-8")
     picture.write_bytes(measured_and_predicted(result, arguments.data.resolve().name))

@@ -10,6 +10,7 @@ from drsmpc_ros.analysis.verdict import JUDGED_ON, findings
 from drsmpc_ros.bag import csv_export
 from drsmpc_ros.bag.recording import Recording, read_recording
 from drsmpc_ros.cli import terminal
+from drsmpc_ros.cli.files import plain
 from drsmpc_ros.cli.simulate import show_outcome
 from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.problem.file import load_problem
@@ -25,14 +26,7 @@ def recording_of(arguments: Namespace) -> Recording:
 def beside(bag: Path, suffix: str) -> Path:
     bag = bag.resolve()
     path = bag.parent / (re.sub(r"\.(mcap|db3)(\.zstd)?$", "", bag.name) + suffix)
-    # Whoever made the bag may have put a link beside it, to a file that the user never named.
-    if path.is_symlink():
-        option = "--csv" if suffix == ".csv" else "--out"
-        raise DrsmpcError(
-            f"{path} is a symbolic link, and is not written through. Remove it, or name another "
-            f"file with {option}."
-        )
-    return path
+    return plain(path, "--csv" if suffix == ".csv" else "--out")
 
 
 def write_page(path: Path, recording: Recording, summary: Summary) -> None:

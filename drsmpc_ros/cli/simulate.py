@@ -9,13 +9,14 @@ from drsmpc_ros.analysis.statistics import Summary, summarize_study
 from drsmpc_ros.bag import csv_export
 from drsmpc_ros.cli import terminal
 from drsmpc_ros.cli.arguments import plant_of, problem_of
+from drsmpc_ros.cli.files import prepare_study
 from drsmpc_ros.sim.montecarlo import Study, monte_carlo
 
 
 def run(arguments: Namespace) -> Summary:
     problem, plant, out = problem_of(arguments), plant_of(arguments), arguments.out
     if out:
-        out.mkdir(parents=True, exist_ok=True)
+        prepare_study(out)
     study = monte_carlo(problem, arguments.runs, arguments.seed, arguments.workers, plant)
     if out:
         write_studies(out, {problem.controller.tightening: study})

@@ -9,10 +9,7 @@ from drsmpc_ros.errors import ProblemError, StateError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.problem.schedule import MAX_TICKS
-
-# The path that goes with a trajectory holds at most this many numbers.
-_MAX_NUMBERS = 20_000_000
+from drsmpc_ros.problem.schedule import MAX_NUMBERS, MAX_TICKS
 
 
 def read_trajectory(problem: Problem, written: Any) -> Array:
@@ -20,7 +17,7 @@ def read_trajectory(problem: Problem, written: Any) -> Array:
     if not isinstance(written, Mapping) or not written:
         raise ProblemError("trajectory", "must name its signals: {'position': [0, 0.1, 0.2]}.")
     width = len(problem.setpoint) + problem.m * (len(problem.B_lags) + 1)
-    longest = min(MAX_TICKS, _MAX_NUMBERS // width)
+    longest = min(MAX_TICKS, MAX_NUMBERS // width)
     columns = {
         problem.signal_names.index(name, "trajectory"): values.series(
             series, f"trajectory.{name}", longest

@@ -50,11 +50,13 @@ class _Worker:
         self.audit = Audit(self._controller.design)
 
     def batch(self, indices: range) -> tuple[Tally, list[Run]]:
-        runs = {
-            index: simulate(self._controller, self._seed, index, self._stage) for index in indices
-        }
-        tally = reduce(add, (Tally.of(run, self.audit, given_start=True) for run in runs.values()))
-        return tally, [run for index, run in runs.items() if index < self._kept]
+        tallies, kept = [], []
+        for index in indices:
+            run = simulate(self._controller, self._seed, index, self._stage)
+            tallies.append(Tally.of(run, self.audit, given_start=True))
+            if index < self._kept:
+                kept.append(run)
+        return reduce(add, tallies), kept
 
 
 def monte_carlo(
@@ -73,7 +75,7 @@ def monte_carlo(
             slow = problem.controller.solver != "daqp"
             worthwhile = runs if slow else runs * problem.simulation.steps // _TICKS_PER_WORKER
             workers = min(_cores(), worthwhile)
-        workers = min(workers, len(batches))
+        workers = min(workers, len(batches), 2 * _cores())
         results = (
             _in_parallel(stage, seed, batches, workers)
             if workers > 1
