@@ -159,11 +159,13 @@ class Aim:
         return self.theta_of(self.admit(self.free @ given, given), given)
 
     def reshare(self, values: Array, given: Array) -> Array:
-        """The change of the free steady point for these named values that the bounds ask for,
-        as far as the named signals stay where they are: one input takes over from another.
+        """How the bounds shift the work among the inputs, when the named signals are at these
+        values or as near as can be. It is a change of the point that leaves those signals alone.
         """
-        eta = self.free @ given + self.per_value @ (values - self.setpoint[self.yardstick.named])
-        return self.point[:, : self._m] @ self._spare @ (self.admit(eta, given) - eta)
+        yardstick, slope = self.yardstick, self.point[:, : self._m]
+        eta = self.free @ given + self.per_value @ (values - self.setpoint[yardstick.named])
+        move = self.admit(eta, given) - eta
+        return slope @ (move - self.per_value @ yardstick.signals[:, :-1] @ slope @ move)
 
     def within_bounds(self, point: Array) -> Array | None:
         """A point of a path, if need be with its inputs shared anew; None if that cannot do."""
