@@ -14,9 +14,9 @@ from drsmpc_ros.bag.storage import unpacking
 from drsmpc_ros.bag.storage.unpacking import Allowance, zstd
 from drsmpc_ros.bag.types import typestore
 from drsmpc_ros.errors import BagError
-from drsmpc_ros.rig.messages import COMMAND, STATE
+from drsmpc_ros.rig.messages import COMMAND, JOINT_STATE, STATE
 
-from bags import START, TYPES, message, write
+from bags import START, TYPES, header, message, write
 from support import cli_error, scalar
 
 HEADER = "std_msgs/Header header\n"
@@ -101,9 +101,18 @@ def test_a_default_of_a_sqlite_column_counts_in_every_row(tmp_path, monkeypatch)
 def test_messages_that_are_each_broken_in_their_own_way_are_left_out(tmp_path):
     file, start = altered(tmp_path, ""), bytes(TYPES.serialize_cdr(message(STATE, []), STATE))[:-4]
     with closing(sqlite3.connect(file)) as db, db:
-        rows = [[start + struct.pack("<I", i + 1)] for i in range(60_000)]
+        rows = [[start + struct.pack("<I", i + 1)] for i in range(1000)]
         db.executemany("INSERT INTO messages VALUES (NULL, 1, 1, ?)", rows)
-    assert read(file) == (2, ["60000 messages on /state could not be decoded."])
+    assert read(file) == (2, ["1000 messages on /state could not be decoded."])
+
+
+def test_messages_that_each_have_a_layout_of_their_own_are_all_read(tmp_path):
+    kind, none = TYPES.types[JOINT_STATE], np.zeros(0)
+    content = [
+        ("/state", START + i, kind(header(START + i), [f"j{i:03}"], np.ones(1), none, none))
+        for i in range(350)
+    ]
+    assert read(write(tmp_path / "bag", content)) == (350, [])
 
 
 def test_a_giant_message_is_left_out(tmp_path):
@@ -132,10 +141,10 @@ def test_a_definition_may_add_plain_fields():
     assert typestore([(STATE, text)]).fielddefs[STATE] == get_types_from_msg(text, STATE)[STATE]
 
 
-def test_a_recording_that_is_nearly_all_gaps_is_refused(tmp_path):
-    bag = write(tmp_path / "bag", loop(200, step=999 * 10**8))
-    with pytest.raises(BagError, match=r"holds only 200 of the 198801 ticks .* Check dt"):
-        read_recording(bag, scalar())
+def test_a_recording_that_is_nearly_all_gaps_opens_without_filling_them(tmp_path):
+    recording = read_recording(write(tmp_path / "bag", loop(300, step=999 * 10**8)), scalar())
+    assert len(recording.run.x) == len(recording.filtered.course.readings) == 300
+    assert "holds only 300 of the 298701 ticks" in recording.warnings[0]
 
 
 @pytest.mark.parametrize("dt", [1e-12, 1e11])

@@ -119,7 +119,7 @@ def test_a_log_that_cannot_support_a_model_is_refused_by_name(capsys, tmp_path):
         "--inputs u --outputs noise": "u: has no effect",
         "--inputs u --outputs y --dt 10": "is too short",
         "--inputs u --outputs y --dt 0.1": "y is logged only every 1 s",
-        "--inputs u --outputs y --delay 150": "too short for this --order and --delay",
+        "--inputs u --outputs y --delay 139": "too short for this --order and --delay",
         "--inputs u --outputs y --delay 1 2": "--delay: needs one number per input",
         "--inputs u --outputs u": "u is named twice",
         "--inputs u": "The columns are time, u, y",
@@ -222,15 +222,18 @@ def joint_state(name, position, stamp):
     )
 
 
-@pytest.mark.parametrize(("stamped", "speed"), [(True, 1), (True, 10), (False, 1)])
-def test_joints_of_several_publishers_are_fitted_as_whole_states(tmp_path, stamped, speed):
-    """The second joint is measured first but arrives last, and a gripper has no stamps."""
+@pytest.mark.parametrize(
+    ("stamped", "speed", "ahead"),
+    [(1, 1, -1e7), (1, 10, -1e7), (0, 1, 0), (1, 1, 6e7), (1, 1, 2e9), (1, 1, 1e9 - bags.START)],
+)
+def test_joints_of_several_publishers_are_fitted_as_whole_states(tmp_path, stamped, speed, ahead):
+    """The second joint arrives last, with its clock so far ahead. A gripper has no stamps."""
     run, content = run_of(plant("cart", steps=60)), []
     for k, (x, u) in enumerate(zip(run.x, run.u, strict=True)):
         stamp, arrival = bags.START + k * 50_000_000, bags.START + k * 50_000_000 // speed
         content += [
             ("/state", arrival, joint_state("a", x[0], stamp * stamped)),
-            ("/state", arrival + 10**6, joint_state("b", x[1], (stamp - 10**7) * stamped)),
+            ("/state", arrival + 10**6, joint_state("b", x[1], (stamp + int(ahead)) * stamped)),
             ("/command", arrival + 2 * 10**6, bags.message(ARRAY, u)),
             ("/state", arrival + 3 * 10**6, joint_state("gripper", 0.0, 0)),
         ]

@@ -11,6 +11,7 @@ from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.problem import document
 from drsmpc_ros.problem.file import parse_problem
 from drsmpc_ros.problem.table import Table
+from drsmpc_ros.sim.world import Stage
 
 from support import scalar
 
@@ -86,9 +87,10 @@ def test_a_schedule_of_a_large_plant_is_refused_before_it_is_sampled():
         schedule = {"time": [0, end], "x1": [0, 1]}
         return scalar(A=np.eye(98) / 2, B=np.ones(98), dt=1, simulation={"schedule": schedule})
 
-    assert until(199_999).simulation.steps == 200_000
+    assert len(Stage(until(199_999)).trajectory["x1"]) == 200_000
+    longer = until(200_000)
     with pytest.raises(ProblemError, match=r"schedule\.time: .* of this size, 200000 ticks"):
-        until(200_000)
+        Stage(longer)
 
 
 def test_short_rows_are_not_padded_without_end():

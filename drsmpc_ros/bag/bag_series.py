@@ -64,7 +64,7 @@ class _Columns:
         """These columns alone, in whole states, as a controller puts them together."""
         arrival, stamp = self.times()
         held = [self.column(name, np.arange(len(stamp))) for name in names]
-        stamped = all(_is_clock(stamp[rows]) for rows, _ in held)
+        stamped = _share_a_clock([(arrival[rows], stamp[rows]) for rows, _ in held])
         time = stamp if stamped else arrival
         periods = [np.median(np.diff(time[rows])) / 1e9 for rows, _ in held if len(rows) > 1]
         assembler = Assembler(names, max([dt or 0.0, *periods]))
@@ -171,6 +171,20 @@ def _chosen(
 
 def _is_clock(stamps: np.ndarray) -> bool:
     return bool(stamps.all() and (np.diff(stamps, prepend=0) >= 0).all() and np.ptp(stamps) > 0)
+
+
+def _share_a_clock(series: Sequence[tuple[np.ndarray, np.ndarray]]) -> bool:
+    """Whether the stamps are clocks that agree at equal arrivals, to within half a period."""
+    if not all(_is_clock(stamp) for _, stamp in series):
+        return False
+    period = max(np.median(np.diff(stamp)) for _, stamp in series)
+    first, clock = series[0]
+    for arrival, stamp in series[1:]:
+        if (shared := (first.min() <= arrival) & (arrival <= first.max())).any():
+            then = np.interp(arrival[shared] - first[0], first - first[0], clock - clock[0])
+            if abs(np.median(stamp[shared] - clock[0] - then)) > period / 2:
+                return False
+    return True
 
 
 def _timeline(states: np.ndarray, commands: np.ndarray) -> tuple[Array, Array]:

@@ -18,8 +18,9 @@ _LAYOUT_FIELDS = ("name", "data_offset")
 _ALIASES = {"byte": "int8", "char": "uint8", "octet": "uint8"}
 _BYTE_ORDERS: dict[bytes, Any] = {b"\0\0": ">", b"\0\1": "<"}
 _MAX_PARTS = 10_000
-# Each layout takes a look at all the messages of its length that are left.
-_MAX_LAYOUTS = 100
+# Each layout takes a look at all the messages that are left. After so many layouts the rest go in
+# groups of that size, which keeps the time linear.
+_AT_ONCE = 100
 
 
 def decode(
@@ -33,17 +34,28 @@ def decode(
     lengths = messages.end - messages.start
     for length in np.unique(lengths[lengths > 0]).tolist():
         indices = np.flatnonzero(lengths == length)
-        table, left = rows(messages.data, messages.start[indices], length), np.arange(len(indices))
-        for _ in range(_MAX_LAYOUTS):
-            layout = _Layout(definitions, table[left[0]].tobytes())
-            sound = layout.parse(kind, table[left[:1]]) is not None
-            deciding = table[left[:, None], layout.deciding]
-            alike = (deciding == deciding[0]).all(axis=1)
-            if sound:
-                chosen = table if alike.sum() == len(table) else table[left[alike]]
-                yield indices[left[alike]], layout.parse(kind, chosen)
-            if not len(left := left[~alike]):
-                break
+        table = rows(messages.data, messages.start[indices], length)
+        for chosen, fields in _by_layout(definitions, kind, table):
+            yield indices[chosen], fields
+
+
+def _by_layout(
+    definitions: Mapping[str, Any], kind: str, table: np.ndarray
+) -> Iterator[tuple[np.ndarray, Any]]:
+    left = np.arange(len(table))
+    for _ in range(_AT_ONCE):
+        layout = _Layout(definitions, table[left[0]].tobytes())
+        sound = layout.parse(kind, table[left[:1]]) is not None
+        deciding = table[left[:, None], layout.deciding]
+        alike = (deciding == deciding[0]).all(axis=1)
+        if sound:
+            chosen = table if alike.sum() == len(table) else table[left[alike]]
+            yield left[alike], layout.parse(kind, chosen)
+        if not len(left := left[~alike]):
+            return
+    for group in np.split(left, range(_AT_ONCE, len(left), _AT_ONCE)):
+        for found, fields in _by_layout(definitions, kind, table[group]):
+            yield group[found], fields
 
 
 class _Layout:

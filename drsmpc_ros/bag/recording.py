@@ -1,7 +1,7 @@
 """A bag as a run of the loop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +25,8 @@ TRUE_STATE, ESTIMATE, MEASUREMENT = "true_state", "estimate", "measurement"
 
 # Times are whole nanoseconds, in 64 bits.
 _SHORTEST_DT, _LONGEST_DT = 1e-9, 1e6
-# The filter is run through every gap. It gets so many missing ticks, and 10 for each that is there.
-_MISSING_TICKS = 100_000
+# The filter is run through every gap. It gets so many missing ticks, and a short gap for each tick.
+_MISSING_TICKS, _SHORT_GAP = 200_000, 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +131,13 @@ def read_recording(
         raise BagError(
             f"{bag.path}: no command on {topics.command} answers a state on {topics.state}."
         )
-    spanned = np.diff(ticks.time)[~ticks.fresh[1:]].sum() / problem.dt
-    if spanned > _MISSING_TICKS + 11 * len(ticks.time):
-        raise BagError(
-            f"{bag.path}: holds only {len(ticks.time)} of the {spanned:.0f} ticks of dt = "
-            f"{problem.dt:g} s that it spans. Check dt and the topics."
+    gaps = np.append(0, np.diff(ticks.time) / problem.dt) * ~ticks.fresh
+    if gaps.sum() > _MISSING_TICKS + _SHORT_GAP * len(gaps):
+        ticks = replace(ticks, fresh=ticks.fresh | (gaps > _SHORT_GAP))
+        bag.warnings.append(
+            f"The bag holds only {len(gaps)} of the {gaps.sum():.0f} ticks of dt = {problem.dt:g} "
+            "s that it spans, so the filter starts afresh after each long gap. Check dt and the "
+            "topics."
         )
     if ticks.hurried > len(ticks.time) / 20:
         bag.warnings.append(

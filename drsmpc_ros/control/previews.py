@@ -9,18 +9,24 @@ from drsmpc_ros.errors import ProblemError, StateError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
-from drsmpc_ros.problem.schedule import MAX_NUMBERS, MAX_TICKS
+from drsmpc_ros.problem.schedule import MAX_TICKS
+
+# The path that goes with a trajectory holds at most this many numbers.
+_MAX_NUMBERS = 20_000_000
+
+
+def longest_trajectory(problem: Problem) -> int:
+    width = len(problem.setpoint) + problem.m * (len(problem.B_lags) + 1)
+    return min(MAX_TICKS, _MAX_NUMBERS // width)
 
 
 def read_trajectory(problem: Problem, written: Any) -> Array:
     """A setpoint for each tick, from ``{name: values}``. A shorter series keeps its last value."""
     if not isinstance(written, Mapping) or not written:
         raise ProblemError("trajectory", "must name its signals: {'position': [0, 0.1, 0.2]}.")
-    width = len(problem.setpoint) + problem.m * (len(problem.B_lags) + 1)
-    longest = min(MAX_TICKS, MAX_NUMBERS // width)
     columns = {
         problem.signal_names.index(name, "trajectory"): values.series(
-            series, f"trajectory.{name}", longest
+            series, f"trajectory.{name}", longest_trajectory(problem)
         )
         for name, series in written.items()
     }

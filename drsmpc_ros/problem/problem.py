@@ -105,13 +105,12 @@ class Problem:
             self.setpoint = self.read_reference(reference)
             self.reference = self.setpoint[: self.n]
             self.controller = ControllerSettings.read(controller)
-            commands = self.m * (len(self.B_lags) + 1)
             self.simulation = SimulationSettings.read(
                 simulation,
                 self._read_start,
                 self._read_true_bias,
                 lambda table: read_schedule(
-                    table, self.signal_names, self.disturbance_names, self.dt, commands
+                    table, self.signal_names, self.disturbance_names, self.dt
                 ),
                 self.dt,
             )

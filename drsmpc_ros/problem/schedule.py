@@ -13,8 +13,6 @@ from drsmpc_ros.problem import values
 from drsmpc_ros.problem.names import Names
 
 MAX_TICKS = 1_000_000
-# The path that goes with a trajectory holds at most this many numbers.
-MAX_NUMBERS = 20_000_000
 _PLACE = "simulation.schedule"
 
 
@@ -35,10 +33,7 @@ class Schedule:
         return np.interp(np.arange(self.ticks(dt)), (self.time / dt).round(6), column)
 
 
-def read_schedule(
-    section: Any, signals: Names, disturbances: Names, dt: float, commands: int
-) -> Schedule | None:
-    """Beside the ``signals``, a path has so many ``commands`` at each tick."""
+def read_schedule(section: Any, signals: Names, disturbances: Names, dt: float) -> Schedule | None:
     if section is None:
         return None
     if not isinstance(section, Mapping) or "time" not in section or len(section) < 2:
@@ -64,9 +59,4 @@ def read_schedule(
             if known.stated[index] in kind:
                 raise ProblemError(_PLACE, f"{known.stated[index]!r} appears twice.")
             kind[known.stated[index]] = column
-    longest = MAX_NUMBERS // (len(signals) + commands)
-    if schedule.references and schedule.ticks(dt) > longest:
-        raise ProblemError(
-            f"{_PLACE}.time", f"goes beyond the limit for a plant of this size, {longest} ticks."
-        )
     return schedule

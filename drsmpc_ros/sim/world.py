@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from drsmpc_ros.control.previews import longest_trajectory
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
@@ -66,6 +67,9 @@ class Stage:
         self.trajectory: dict[str, Array] = {}
         self.forecast = problem.rest_disturbance[None]
         if schedule is not None:
+            if schedule.references and schedule.ticks(dt) > (most := longest_trajectory(problem)):
+                cause = f"goes beyond the limit for a plant of this size, {most} ticks."
+                raise ProblemError("simulation.schedule.time", cause, problem.source)
             self.trajectory = {k: schedule.sampled(v, dt) for k, v in schedule.references.items()}
             self.forecast = np.tile(self.forecast, (len(schedule.sampled(schedule.time, dt)), 1))
             for name, column in schedule.disturbances.items():
