@@ -28,7 +28,7 @@ def posed_problems(controller: Controller, states: Array) -> list[Posed]:
         # A tick poses both strategies, though it leaves out one that cannot win.
         planners = [contest.fresh, contest.carried][: 1 + bool(ticks)]
         controller.step(x)
-        ticks.append([(p.upper.copy(), p.lower.copy()) for p in planners])
+        ticks.append([(p.movable[1].copy(), p.movable[0].copy()) for p in planners])
     return ticks
 
 

@@ -42,6 +42,14 @@ def test_an_input_that_rests_on_its_limit_is_drawn_between_both():
     assert page.axes[0, 0].get_ylim() == pytest.approx((0, 5), abs=0.5)
 
 
+@pytest.mark.parametrize("top", [0.8, 5e-4])
+def test_a_far_limit_does_not_flatten_the_curve(top):
+    with sheet("", 1) as page:
+        page.axes[0, 0].plot([0, top])
+        draw_hard_limits(page.axes[0, 0], (0, 1e9), [0, top])
+    assert page.axes[0, 0].get_ylim()[1] < 2 * top
+
+
 def test_a_legend_with_long_labels_stays_on_the_sheet():
     with sheet("", 1) as page:
         for i in range(4):

@@ -32,14 +32,14 @@ class Contest(ABC):
     ) -> tuple[Planner | None, Costs]:
         """The winner, if either has a plan. A strategy whose lower bound loses is not solved."""
         fresh, carried = self.fresh, self.carried
-        self.pose(situation, offsets, young, old or young)
+        self.pose(situation, offsets, young, young if old is None else old)
         if old is None:
             cost_1, cost_2 = fresh.finish(), inf
         elif self._indirect:
             cost_1, cost_2 = inf, carried.finish()
-        elif fresh.floor <= (floor_2 := carried.floor * _TIE):
+        elif fresh.floor <= carried.floor * _TIE:
             cost_1 = fresh.finish()
-            if cost_1 <= floor_2 or carried.loses(fresh, cost_1):
+            if cost_1 <= carried.floor * _TIE or carried.loses(fresh, cost_1):
                 return fresh, (cost_1, None)
             cost_2 = carried.finish()
         else:

@@ -34,8 +34,10 @@ class DenseContest(Contest):
             self._map.dot(situation, sheets)
         else:
             sheets[...] = self.dense.preview(situation, offsets)
-        bounds = old.posed.get(self.dense)
-        daxpy(self.dense.bounds(young, old) if bounds is None else bounds, sheets)
+        # The old limits only ever go with one set of young ones.
+        if (bounds := old.posed.get(self)) is None:
+            bounds = old.posed[self] = self.dense.bounds(young, old)
+        daxpy(bounds, sheets)
         fresh.floor = ddot(fresh.residual, fresh.residual) + young.cost
         carried.floor = ddot(carried.residual, carried.residual) + old.cost
 
@@ -47,16 +49,18 @@ class DensePlanner(Planner):
         super().__init__(dense.qp, carried)
         self._weight, self._slope, count = self.prediction.weight, dense.head, len(dense.M)
         self.residual, self._lower, self._upper, self._head = np.split(sheet, dense.cuts)
-        self._lowers, self._uppers = self._lower.data, self._upper.data
-        self.lower, self.upper = self._lower[:count], self._upper[:count]
+        self._lower_view, self._upper_view = self._lower.data, self._upper.data
+        self.movable = self._lower[:count], self._upper[:count]
         self._solver, self._square = make_solver(solver, dense.M), 0.0
         self._zeros = np.zeros(count)
 
     def finish(self) -> float:
-        below, above = self._lowers[self._lower.argmax()], -self._uppers[self._upper.argmin()]
+        below = self._lower_view[self._lower.argmax()]
+        above = -self._upper_view[self._upper.argmin()]
         broken = below if below > above else above
         if 0 < broken < HOPELESS:
-            self._square, self.y = self._solver.solve(self.lower, self.upper)
+            lower, upper = self.movable
+            self._square, self.y = self._solver.solve(lower, upper)
             return self.floor + self._weight * self._square
         self.y = None
         return self.floor if broken == 0 else inf
@@ -64,9 +68,10 @@ class DensePlanner(Planner):
     def loses(self, rival: "DensePlanner", cost: float) -> bool:
         if rival.y is None or (multipliers := rival._solver.multipliers) is None:
             return False
+        lower, upper = self.movable
         # The part of the multipliers on the upper bounds, and then minus that on the lower.
-        pull = -ddot(part := np.maximum(multipliers, self._zeros), self.upper)
-        pull += ddot(daxpy(multipliers, part, len(part), -1.0), self.lower)
+        pull = -ddot(part := np.maximum(multipliers, self._zeros), upper)
+        pull += ddot(daxpy(multipliers, part, len(part), -1.0), lower)
         return pull > 0 and self.floor + SURE * self._weight * pull * pull / rival._square > cost
 
     def head(self, into: Array) -> None:

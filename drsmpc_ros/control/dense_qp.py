@@ -55,11 +55,10 @@ class DenseQp:
         self._factor, self._slack = np.tile(factor, 2), np.append(-slack, slack)
 
     def bounds(self, young: Limits, old: Limits) -> Array:
-        """They are kept with the ``old`` limits, which only ever go with one ``young``."""
-        if (first := young.posed.get(self.qp)) is None:
-            first = young.posed[self.qp] = self._posed(young)
-        old.posed[self] = both = np.concatenate([first, self._posed(old)])
-        return both
+        """For both sheets. The ``young`` limits recur, so their half is kept."""
+        if (first := young.posed.get(self)) is None:
+            first = young.posed[self] = self._posed(young)
+        return np.concatenate([first, self._posed(old)])
 
     def preview(self, situation: Array, offsets: Array) -> Array:
         """What stands in for ``map`` times the situation under a preview."""

@@ -26,7 +26,7 @@ class Output:
         self._high = np.minimum(problem.input_max, LARGEST)
         self._step = problem.max_change if np.isfinite(problem.max_change).any() else None
         self._stops = _stops(design)
-        # A command shorter than this is clear of every limit.
+        # A command shorter than this is clear of every limit. None is, if a limit excludes 0.
         clear = [abs(value) - near for _, value, near in self._stops]
         self._harmless = float(min(*clear, *-self._low, *self._high)) if self._step is None else 0.0
         self._range = self._low.tolist(), self._high.tolist()

@@ -60,7 +60,10 @@ class Step:
         u: Array = _NO_COMMAND,
         saturated: bool = False,
     ) -> None:
-        """``late_cost`` solves a strategy that lost unsolved. It is told if that is the second."""
+        """``late_cost`` solves a strategy that lost unsolved. It is told if that is the second.
+
+        The other arguments are named as the fields are, which `dataclasses.replace` counts on.
+        """
         self.u, self.saturated = u, saturated
         self.strategy, self.status, self.age = strategy, status, age
         self._costs, self._late_cost = costs, late_cost

@@ -108,8 +108,11 @@ def test_the_heater_kit_is_held_at_its_setpoints_with_strong_heaters_in_a_warm_r
     pytest.importorskip("tclab")
     truths, readings = rig.listen(State, "true_state"), rig.listen(State, "state")
     kit = rig.start("heater_kit", power=1.2, room=27, speed=1e6)
+    # The run is over in a second, so the listeners must know of the kit before it begins.
+    rig.wait(lambda: "heaters at" in kit.log and rig.node.count_publishers("true_state"))
+    rig.idle(0.5)
     rig.start("controller", problem="heater_kit", state_timeout=0)
-    rig.wait(lambda: kit.poll() is not None and "last" in readings[-1].header.frame_id)
+    rig.wait(lambda: kit.poll() is not None and readings and "last" in readings[-1].header.frame_id)
     assert kit.returncode == 0 and not re.search("WARN|ERROR", kit.log)
     temperatures = np.array([truth.x for truth in truths])
     assert temperatures[0] == pytest.approx(27, abs=1e-6) and temperatures[:, 2].max() <= 51

@@ -88,7 +88,8 @@ def draw_levels(
     """Horizontal lines. Those over ``reach`` ranges of the ``values`` away would flatten them."""
     low, high = np.nanmin(values), np.nanmax(values)
     for level in filter(np.isfinite, levels):
-        flat = high - low <= 1e-9 * abs(level)
+        # Values that differ by mere rounding have no range to spoil.
+        flat = high - low <= 1e-12 * max(abs(low), abs(high), min(abs(level), 1e3))
         if flat or max(low - level, level - high) <= reach * (high - low):
             axes.axhline(level, label=label, **style)
 
