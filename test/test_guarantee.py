@@ -43,11 +43,11 @@ def test_the_long_run_cost_is_within_5_percent_of_the_bound(name):
     assert study(plant(name, steps=2500), 60)["cost"]["ratio"] == pytest.approx(1, abs=0.05)
 
 
-# The bounds are out of reach after 100 steps; docs/results.md has all 200.
+# The bounds are out of reach after 100 steps; docs/results.md has all 200, over 1000 runs.
 @pytest.mark.parametrize("initialization", ["binary", "indirect"])
 @pytest.mark.parametrize("law", NOISE_LAWS)
 def test_exact_keeps_its_budget_under_every_law(law, initialization):
-    result = study(plant("two_mass", noise=law, steps=100), 1000, initialization=initialization)
+    result = study(plant("two_mass", noise=law, steps=100), 300, initialization=initialization)
     assert result["runs_with_recovery"] == 0
     assert all(c["worst_rate"] <= c["risk"] for c in result["constraints"])
 

@@ -79,10 +79,9 @@ def heard(tick, pattern):
 
 
 @pytest.mark.parametrize(
-    ("law", "pattern"),
-    [*((law, "all") for law in NOISE_LAWS), ("laplace", "gaps"), ("laplace", "slow")],
+    ("pattern", "laws"), [("all", NOISE_LAWS), ("gaps", ["laplace"]), ("slow", ["laplace"])]
 )
-def test_the_predicted_std_is_that_of_many_runs_at_every_tick(law, pattern):
+def test_the_predicted_std_is_that_of_many_runs_at_every_tick(pattern, laws):
     """With its bounds out of reach the loop is linear, so its response to each draw says it all."""
     ticks, problem = 70, sensed_cart()
     wide = [{"state": name, "max": 1e3, "risk": 0.1} for name in problem.states]
@@ -106,16 +105,13 @@ def test_the_predicted_std_is_that_of_many_runs_at_every_tick(law, pattern):
             x = problem.A @ x + problem.B @ (flight.pop(0) + bias + 0.4 * noise)
         return np.array(states), np.array(stds)
 
-    if pattern not in RESPONSES:
-        RESPONSES[pattern] = np.array([play(one.reshape(ticks, 3))[0] for one in np.eye(3 * ticks)])
-    draws = standard(law, np.random.default_rng(0), (40_000, 3 * ticks), 2.0)
-    runs = np.tensordot(draws, RESPONSES[pattern], 1)
-    states, predicted = play(draws[0].reshape(ticks, 3))
-    assert states == pytest.approx(runs[0], abs=1e-6)
-    assert runs.std(axis=0)[1:] == pytest.approx(predicted[1:], rel=0.04)
-
-
-RESPONSES = {}
+    responses = np.array([play(one.reshape(ticks, 3))[0] for one in np.eye(3 * ticks)])
+    for law in laws:
+        draws = standard(law, np.random.default_rng(0), (40_000, 3 * ticks), 2.0)
+        runs = np.tensordot(draws, responses, 1)
+        states, predicted = play(draws[0].reshape(ticks, 3))
+        assert states == pytest.approx(runs[0], abs=1e-6), law
+        assert runs.std(axis=0)[1:] == pytest.approx(predicted[1:], rel=0.04), law
 
 
 def test_the_tube_widens_after_skipped_ticks_and_narrows_again():
