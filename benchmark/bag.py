@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from operator import itemgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,6 +16,8 @@ from drsmpc_ros.bag.types import typestore
 from drsmpc_ros.bag.writer import BagWriter
 from drsmpc_ros.cli.demo import executables
 from drsmpc_ros.rig.messages import SAFE, stamp_of
+
+TURNS = 5
 
 
 def repeat(source: Path, target: Path, messages: int) -> None:
@@ -62,8 +65,10 @@ def main() -> None:
         for messages in (10**5, 10**6):
             bag = Path(folder, str(messages))
             repeat(seed, bag, messages)
-            seconds, memory, found = report(CHECKOUT, bag)
-            old_seconds, old_memory, old_found = report(old, bag)
+            turns = [[report(tree, bag) for tree in (CHECKOUT, old)] for _ in range(TURNS)]
+            (seconds, memory, found), (old_seconds, old_memory, old_found) = (
+                sorted(own, key=itemgetter(0))[TURNS // 2] for own in zip(*turns, strict=True)
+            )
             old_found["statuses"]["approach"] = 0  # A status that the release does not have.
             if any(found[key] != old_found[key] for key in ("steps", "statuses", "latency")):
                 raise RuntimeError("the two reports differ")
@@ -71,4 +76,5 @@ def main() -> None:
             speed_up = old_seconds / seconds
             rows.append([messages, size, seconds, old_seconds, speed_up, memory, old_memory])
     header = ["time (s)", "0.1.0 (s)", "speed-up", "peak memory (MB)", "0.1.0 (MB)"]
-    table("`drsmpc report`", ["messages", "bag (MB)", *header], rows)
+    title = f"`drsmpc report`, the median of {TURNS} turns each"
+    table(title, ["messages", "bag (MB)", *header], rows)

@@ -1,5 +1,7 @@
 """The ``drsmpc`` command."""
 
+import atexit
+import gc
 import json
 import os
 import sys
@@ -13,6 +15,8 @@ from drsmpc_ros.errors import DrsmpcError
 def main(argv: Sequence[str] | None = None) -> int:
     """Each command is a module whose ``run`` gives a summary, and whose ``show`` prints it."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if argv is None:
+        _collect_seldom()
     try:
         from drsmpc_ros.cli.arguments import parse
 
@@ -40,3 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _collect_seldom() -> None:
+    """Searching the libraries' objects for garbage, above all at the exit, takes half a second."""
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)

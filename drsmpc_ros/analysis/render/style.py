@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from drsmpc_ros.problem.constraint import Constraint
@@ -40,7 +41,7 @@ class Sheet:
     """A grid of ``axes``. Once drawn, ``png`` is its image."""
 
     def __init__(self, rows: int, columns: int, height: float, **sharing: Any) -> None:
-        self.figure = Figure(figsize=(9, 1.1 + height * rows), layout="constrained")
+        self.figure = Figure(figsize=(9, 1.1 + height * rows), dpi=110, layout="constrained")
         self.axes: Any = self.figure.subplots(rows, columns, squeeze=False, **sharing)
         self.png = b""
 
@@ -64,7 +65,8 @@ def sheet(
         if title:
             result.figure.suptitle(short(title, 90))
         image = BytesIO()
-        result.figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+        # `savefig` would draw it twice.
+        FigureCanvasAgg(result.figure).print_png(image, metadata={"Software": None})
         result.png = image.getvalue()
 
 
