@@ -7,7 +7,6 @@ weights rise and fall with how short the rows still are.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import linprog
 
 from drsmpc_ros.design.augmentation import Model
 from drsmpc_ros.design.equilibria import Equilibria
@@ -52,6 +51,8 @@ def rows_at_rest(equilibria: Equilibria, given: Array) -> Array:
 
 def _room_taken(tube: Tube, steady_rows: Array) -> Array:
     """Each row's back-off over its distance from the bounds, in the roomiest steady state."""
+    from scipy.optimize import linprog  # Slow to import, and few problems need it.
+
     rows = tube.rows
     need = tube.rule.back_off(tube.std, np.full(len(rows), np.inf), rows.risk)
     slope, constant = np.hsplit(steady_rows / tube.unit[:, None], [-1])
