@@ -24,7 +24,7 @@ from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import root
 from drsmpc_ros.sim.run import simulate
 
-RUNS, STEPS, PASSES = 10, 100, 5
+RUNS, STEPS, PASSES = 10, 100, 10
 RHOS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 _LOOSE = 1e3
 Tick = Callable[[Array], Array]
@@ -128,8 +128,9 @@ def measure() -> list[list[object]]:
         }
         times: dict[str, list[float]] = {label: [] for label in ("ours", *peers)}
         for run in runs * PASSES:
-            ours.reset()
             for label, tick in {"ours": ours.step, **peers}.items():
+                timed(tick, runs[0])  # Refills the caches that the contender before has emptied.
+                ours.reset()
                 times[label] += timed(tick, run)
         own = np.percentile(times["ours"], [50, 99])
         for label, measured in times.items():
