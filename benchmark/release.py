@@ -24,9 +24,8 @@ def release() -> Iterator[Path]:
     with TemporaryDirectory(prefix="drsmpc-release-") as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         # So that no measurement includes compiling.
-        subprocess.run(
-            [sys.executable, "-m", "compileall", "-q", f"{folder}/drsmpc_ros"], check=True
-        )
+        packages = [f"{tree}/drsmpc_ros" for tree in (folder, CHECKOUT)]
+        subprocess.run([sys.executable, "-m", "compileall", "-q", *packages], check=True)
         yield Path(folder)
 
 
