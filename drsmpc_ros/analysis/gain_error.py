@@ -134,7 +134,7 @@ class WrongGain:
         unforeseen = excess * np.hstack([plant.A, plant.B])[:, n:] @ commands
         predicted = kalman.F @ error + np.pad(unforeseen[:n], ((0, count), (0, 0))) + w
         innovation = kalman.H @ predicted + plant.sensing[:, n:-1] @ unforeseen[n:] + v
-        steps = [
+        steps: list[Array] = [
             np.vstack(
                 [
                     design.feedback.A_K @ away + kalman.to_tube @ belief.L @ innovation,

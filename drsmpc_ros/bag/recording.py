@@ -52,7 +52,7 @@ class Filtered:
         audit, course = Audit(design), course_of(ticks, disturbance, design, start)
         kalman, n = design.observer.filter, design.problem.n
         again = first = replay(course, design, kalman)
-        doubt = np.zeros(len(kalman.F))
+        doubt: Array = np.zeros(len(kalman.F))
         if (first.beliefs[0].L @ kalman.H - np.eye(len(doubt))).any():
             doubt = np.ptp(first.estimates, axis=0) ** 2
             again = replay(course, design, kalman, doubt)

@@ -22,7 +22,7 @@ _ADDED, _ROUNDS = 30, 60
 _MET = 1e-8
 # Rows within this of their bounds are kept for the next tick.
 _NEAR, _MOST_KEPT = 1e-3, 300
-_NO_ROWS = np.arange(0), np.arange(0)
+_NO_ROWS: tuple[np.ndarray, np.ndarray] = np.arange(0), np.arange(0)
 
 
 class WorkingSetPlanner(SoloPlanner):
@@ -35,7 +35,7 @@ class WorkingSetPlanner(SoloPlanner):
         self._has_hope = False
         self._solved: tuple[np.ndarray, Solution] | None = None
         # The rows that were near their bounds, and on which side they were active.
-        self._hint: tuple[np.ndarray, np.ndarray] = _NO_ROWS
+        self._hint = _NO_ROWS
 
     def pose(self, situation: Array, limits: Limits, offsets: Array | None) -> None:
         self._posed = situation, limits, offsets
@@ -54,7 +54,8 @@ class WorkingSetPlanner(SoloPlanner):
         later = self.qp.a_tick_later(near)
         sides[later[later >= 0]] = near_sides[later >= 0]
         new = np.union1d(near, later[later >= 0])
-        rows, M, square = np.arange(0), np.zeros((0, self.prediction.size)), 0.0
+        rows, square = _NO_ROWS[0], 0.0
+        M: Array = np.zeros((0, self.prediction.size))
         for _ in range(_ROUNDS):
             if not len(broken := np.flatnonzero((excess > _MET) & ~seen)):
                 rows = rows[excess[rows] > -_NEAR]

@@ -72,7 +72,8 @@ class Prediction:
 
         self._chosen = m * free
         self.size = self._chosen + m * len(steps)
-        self._residual, self._theta = to_go, np.zeros((m, n + self._chosen))
+        self._residual = to_go
+        self._theta: Array = np.zeros((m, n + self._chosen))
         if free:
             offset = np.pad(np.sqrt(OFFSET_WEIGHT) * equilibria.distance[:, :m], ((0, 0), (0, n)))
             rest = to_go @ np.hstack([-equilibria.point[:n, :m], np.eye(n)])

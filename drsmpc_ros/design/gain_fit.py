@@ -26,7 +26,7 @@ def fit_gain(
     model: Model, cycle: Sequence[Belief], rule: Tightening, steady_rows: Array
 ) -> Array | None:
     """``steady_rows`` maps ``(η, 1)`` to the rows at rest. None if no gain leaves any room."""
-    weights = np.zeros(len(model.rows))
+    weights: Array = np.zeros(len(model.rows))
     best: tuple[float, Array | None] = 1.0, None
     for _ in range(_ROUNDS):
         K = lqr(model, np.vstack([model.cost, np.sqrt(weights)[:, None] * model.rows.matrix]))
@@ -34,7 +34,7 @@ def fit_gain(
             break
         tube = build_tube(model, close_loop(model, K), cycle, rule)
         taken = _room_taken(tube, steady_rows)
-        if (worst := taken.max(initial=0.0)) < best[0] - 0.01:
+        if (worst := float(taken.max(initial=0.0))) < best[0] - 0.01:
             best = worst, K
         if worst <= 1.05 * _GOAL:
             return K

@@ -172,7 +172,7 @@ class Aim:
         tube, table = self.design.tube, self._steady.table[:, : self._m]
         values = tube.rows.matrix @ point
         lower, upper = ((bound - values) / tube.unit for bound in tube.bounds)
-        move = np.zeros(self._m)
+        move: Array = np.zeros(self._m)
         near = np.maximum(lower, -upper).max(initial=0.0) <= _SHARED_SLACK
         if self.has_spare and near and (y := self._sharing.solve(lower, upper)) is not None:
             move = self._spare @ y

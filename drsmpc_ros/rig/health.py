@@ -41,7 +41,7 @@ class Health:
         self._pending: list[tuple[Step, bool]] = []
         self._status = ""
         self._violations = np.zeros(len(self._problem.constraints), dtype=int)
-        self._recent_violations = np.zeros((0, len(self._violations)), dtype=bool)
+        self._recent_violations: np.ndarray = np.zeros((0, len(self._violations)), dtype=bool)
         self._evidence: Evidence | None = None
         self._known: Array | None = None
         self._deviation: Array | None = None
@@ -146,7 +146,7 @@ class Health:
             )
 
     def _report_innovations(self, report: Report) -> None:
-        ratios = np.full(len(self._violations), np.nan)
+        ratios: Array = np.full(len(self._violations), np.nan)
         if (remembered := self._evidence) is not None:
             ratios, certain = self._scales.excess(evidence := remembered[-RECENT:])
             if not certain.any() and (np.isnan(ratios).all() or _lasts(remembered)):

@@ -186,8 +186,8 @@ class _Predictor:
         return side[self._free] * gradient < 0
 
     def moved(self, point: _Point, step: Array) -> _Point | None:
-        change, parts = np.zeros(len(self._free)), {}
-        change[self._free] = step
+        change: Array = np.zeros(len(self._free))
+        change[self._free], parts = step, {}
         for key in _FIELDS:
             old = getattr(point.model, key)
             parts[key], change = old + change[: old.size].reshape(old.shape), change[old.size :]

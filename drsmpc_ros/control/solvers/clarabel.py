@@ -17,7 +17,7 @@ class Clarabel:
     def __init__(self, M: Array) -> None:
         self._rows = np.vstack([M, -M])
         self._hessian = sparse.identity(M.shape[1], format="csc")
-        self._kept = np.zeros(len(self._rows), dtype=bool)
+        self._kept: np.ndarray = np.zeros(len(self._rows), dtype=bool)
         self._matrix = sparse.csc_matrix(self._rows[self._kept])
         self._settings = settings = clarabel.DefaultSettings()
         settings.verbose = False
