@@ -89,9 +89,9 @@ def _stored_tables(db: sqlite3.Connection) -> set[str]:
         table
         for table in ("messages", *_COLUMNS)
         if db.execute(
-            "SELECT 1 FROM sqlite_master WHERE name = ?1 AND sql LIKE 'CREATE TABLE%' "
-            "AND NOT EXISTS (SELECT 1 FROM pragma_table_xinfo(?1) WHERE hidden)",
-            [table],
+            "SELECT 1 FROM sqlite_master WHERE name = :table AND sql LIKE 'CREATE TABLE%' "
+            "AND NOT EXISTS (SELECT 1 FROM pragma_table_xinfo(:table) WHERE hidden)",
+            {"table": table},
         ).fetchone()
     }
 
