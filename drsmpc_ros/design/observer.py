@@ -99,7 +99,7 @@ def _limit(kalman: Filter, scale: Array) -> Belief | None:
     if _close(kalman.advance(first, present).P, first.P, 1e-12):
         return kalman.advance(first, present)
     unit = positive(np.sqrt(np.diag(first.S)))
-    noise = float(np.diag(kalman.W / outer).max(initial=0.0)) or 1.0
+    noise = positive(np.diag(kalman.W / outer).max())
     F, H = kalman.F * scale / scale[:, None], kalman.H * scale * np.sqrt(noise) / unit[:, None]
     with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
         P = solve_discrete_are(F.T, H.T, kalman.W / outer / noise, np.diag(kalman.V / unit**2))

@@ -68,7 +68,7 @@ def filtered(A: Array, forcing: Array) -> Array:
     return x
 
 
-def positive(size: Array) -> Array:
+def positive(size: Array | np.floating) -> Array:
     """``size`` with 1 in the place of 0, fit to divide by."""
     return np.where(size > 0, size, 1.0)
 

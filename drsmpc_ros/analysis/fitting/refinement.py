@@ -187,7 +187,8 @@ class _Predictor:
 
     def moved(self, point: _Point, step: Array) -> _Point | None:
         change: Array = np.zeros(len(self._free))
-        change[self._free], parts = step, {}
+        change[self._free] = step
+        parts = {}
         for key in _FIELDS:
             old = getattr(point.model, key)
             parts[key], change = old + change[: old.size].reshape(old.shape), change[old.size :]
