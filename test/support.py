@@ -105,8 +105,8 @@ def saved(problem, folder):
     return str(path)
 
 
-def missing_keys(command, summary):
-    """The JSON keys that release 0.1.0 printed for this command, and this summary lacks."""
+def missing_keys(command, summary, release=RELEASE):
+    """The JSON keys that a release printed for this command, and this summary lacks."""
 
     def paths(value, above=""):
         if isinstance(value, dict):
@@ -117,7 +117,7 @@ def missing_keys(command, summary):
             for entry in value:
                 yield from paths(entry, above)
 
-    return set(json.loads((RELEASE / "json_keys.json").read_text())[command]) - set(paths(summary))
+    return set(json.loads((release / "json_keys.json").read_text())[command]) - set(paths(summary))
 
 
 def busy_cart(seconds=10.0, **simulation):
