@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from drsmpc_ros import Problem
-from drsmpc_ros.design.assembly import assemble
+from drsmpc_ros.design.design import assemble
 from drsmpc_ros.numerics.arrays import Array
 
 with warnings.catch_warnings():

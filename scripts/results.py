@@ -12,8 +12,8 @@ from drsmpc_ros.analysis.compare import compare
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
 from drsmpc_ros.analysis.render import study_plots
 from drsmpc_ros.analysis.statistics import summarize_study
-from drsmpc_ros.design.assembly import assemble
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.design import assemble
+from drsmpc_ros.design.variants import make_design
 from drsmpc_ros.problem.settings import NOISE_LAWS
 from drsmpc_ros.sim.montecarlo import Study, monte_carlo
 

@@ -9,7 +9,7 @@ from drsmpc_ros.analysis.check import check
 from drsmpc_ros.analysis.feasibility import horizon_for_x0
 from drsmpc_ros.analysis.gain_error import WrongGain
 from drsmpc_ros.cli import main
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.variants import make_design
 from drsmpc_ros.sim.montecarlo import monte_carlo
 
 from support import keeps_its_risks, plant, saved, scalar, sensed_cart

@@ -13,7 +13,7 @@ from drsmpc_ros import Controller, EmptySetError
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
 from drsmpc_ros.analysis.render.panels import signals
 from drsmpc_ros.cli import main
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.variants import make_design
 from drsmpc_ros.sim.montecarlo import monte_carlo
 
 from support import cli_error, cli_json, plant, run_of, saved, scalar

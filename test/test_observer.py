@@ -11,6 +11,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from drsmpc_ros import Controller, ProblemError, StateError
+from drsmpc_ros.control.step import filter_record
 from drsmpc_ros.problem.settings import NOISE_LAWS
 from drsmpc_ros.sim.montecarlo import monte_carlo
 from drsmpc_ros.sim.noise import standard
@@ -170,7 +171,7 @@ def test_slow_sensors_settle_into_a_cycle_that_keeps_the_filters_own_covariances
         belief = (
             observer.filter.advance(belief, present) if belief else observer.filter.start(present)
         )
-        beliefs.append(controller.step(y)._belief)
+        beliefs.append(filter_record(controller.step(y))[2])
         assert np.diag(beliefs[-1].P) == pytest.approx(np.diag(belief.P), rel=1e-3)
     assert set(map(id, beliefs[-60:])) == set(map(id, observer.cycle))
 

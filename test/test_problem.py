@@ -109,10 +109,8 @@ WRONG = [
     (edited("std: 0.001", "covariance: [[1, 0], [0.5, 1]]"), "noise.covariance: must be symmetric"),
     (edited("[1.0, 1.0]", "[1e9, -1e-9]"), "cost.Q: is indefinite"),
     (edited("R: 1.0", "R: 0"), "cost.R: is singular"),
-    (
-        edited("[1.0, 1.0]", "[0, 1]").replace(b"state: v", b"state: p"),
-        "cost.Q: gives no stabilising LQR gain",
-    ),
+    (edited("  A:", "  constants: {v: 1}\n  A:"), "model.constants.v: is no constant"),
+    (edited("  A:", "  constants: [1, 0]\n  A:"), "model.constants: must name its states"),
     (edited("[[0.0], [1.0]]", "[1, 0]"), "model: is not stabilisable"),
     (edited("noise:", "gain: [1, 2]\nnoise:"), "gain: is unstable: A + B K has a pole of size 1.2"),
     (edited("horizon: 8", "horizon: 1e9"), "horizon: must be a whole number from 1 to 1000"),

@@ -3,8 +3,8 @@ import pytest
 from scipy.optimize import nnls
 
 from drsmpc_ros import Controller
-from drsmpc_ros.control.solvers import make_solver
 from drsmpc_ros.numerics.daqp import Daqp
+from drsmpc_ros.numerics.solvers import make_solver
 from drsmpc_ros.sim.run import simulate
 
 from support import EXPECTED, busy_cart, plant, random_problem, run_of
@@ -53,7 +53,9 @@ def test_all_four_solvers_agree(case, options):
 
 @pytest.mark.parametrize("error", [0.0, 0.9, 1.1])
 def test_osqp_is_exact_even_where_scipys_nnls_is_wrong(monkeypatch, error):
-    monkeypatch.setattr("drsmpc_ros.control.solvers.osqp.nnls", lambda *a: (error * nnls(*a)[0], 0))
+    monkeypatch.setattr(
+        "drsmpc_ros.numerics.solvers.osqp.nnls", lambda *a: (error * nnls(*a)[0], 0)
+    )
     problem = plant("two_mass").with_options("simulation", steps=10)
     assert run_of(problem, solver="osqp").x == pytest.approx(run_of(problem).x, abs=1e-6)
 
@@ -88,9 +90,8 @@ def test_the_working_set_gives_the_commands_of_the_dense_qp(case, options, monke
     problem = plant(case) if isinstance(case, str) else random_problem(case)
     problem = problem.with_options("simulation", steps=30)
     dense = run_of(problem, **options)
-    monkeypatch.setattr("drsmpc_ros.control.planners._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("drsmpc_ros.numerics.cache.CAPACITY", 0)
     monkeypatch.setattr("drsmpc_ros.design.terminal_set._PRUNING_WORK", 0)
-    monkeypatch.setattr("drsmpc_ros.control.working_set._KEPT_NUMBERS", 400)
     assert run_of(problem, **options).u == pytest.approx(dense.u, abs=1e-6)
 
 
@@ -100,7 +101,7 @@ def test_both_planners_follow_a_trajectory_and_a_forecast_alike(initialization, 
         input_delay=2, saturation={"min": -0.8, "max": 0.8}
     )
     dense = run_of(problem, initialization=initialization)
-    monkeypatch.setattr("drsmpc_ros.control.planners._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("drsmpc_ros.numerics.cache.CAPACITY", 0)
     assert set(dense.status) == {0}
     assert run_of(problem, initialization=initialization).u == pytest.approx(dense.u, abs=1e-6)
 
@@ -108,11 +109,11 @@ def test_both_planners_follow_a_trajectory_and_a_forecast_alike(initialization, 
 @pytest.mark.parametrize("dense_entries", [0, 10**6])
 @pytest.mark.parametrize("case", ["buck_boost", "two_mass", "quadcopter"])
 def test_a_strategy_that_is_left_unsolved_would_have_lost(case, dense_entries, monkeypatch):
-    monkeypatch.setattr("drsmpc_ros.control.planners._DENSE_ENTRIES", dense_entries)
+    monkeypatch.setattr("drsmpc_ros.numerics.cache.CAPACITY", dense_entries)
     controller = Controller(plant(case, steps=40))
     readings, unsolved = simulate(controller, 0).readings, 0
     controller.reset()
     for step in map(controller.step, readings):
-        unsolved += None in step._costs
+        unsolved += None in step._plan.costs
         assert step.costs[step.strategy - 1] <= min(step.costs) * (1 + 1e-8)
     assert unsolved > 10

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from drsmpc_ros import Controller
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.variants import make_design
 
 from support import plant, random_problem
 
@@ -29,7 +29,7 @@ def worst_excess(region, rows, lower, upper):
 @pytest.mark.parametrize("case", [*PLANTS, *range(1, 13)])
 def test_terminal_set_is_invariant_and_admissible(case):
     design = make_design(plant(case) if case in PLANTS else random_problem(case))
-    loop, tube, region = design.feedback, design.tube, design.terminal.region
+    loop, tube, region = design.feedback, design.tube, design.terminal_set
     if not len(loop.rows):
         assert not len(region)
         return
@@ -45,7 +45,7 @@ def test_terminal_set_is_invariant_and_admissible(case):
 
 def test_invariant_set_is_maximal():
     design = make_design(plant("buck_boost").with_options("controller", terminal="invariant"))
-    loop, region = design.feedback, design.terminal.region
+    loop, region = design.feedback, design.terminal_set
     points = np.random.default_rng(0).normal(size=(3000, 2)) * 0.15
     values = points @ region.rows[:, :2].T
     inside = ((region.lower <= values) & (values <= region.upper)).all(axis=1)
@@ -59,7 +59,7 @@ def test_invariant_set_is_maximal():
 
 def test_the_papers_set_is_not_invariant():
     design = make_design(plant("two_mass").with_options("controller", terminal="paper"))
-    region = design.terminal.region
+    region = design.terminal_set
     far_but_slow = np.array([5.0, 0, 0, 0])
     assert (np.abs(region.rows[:, :4] @ far_but_slow) <= region.upper).all()
     assert (np.abs(region.rows[:, :4] @ design.feedback.A_K @ far_but_slow) > region.upper).any()

@@ -5,7 +5,7 @@ import numpy as np
 from drsmpc_ros.analysis.statistics import Summary
 from drsmpc_ros.control.controller import Controller
 from drsmpc_ros.control.step import APPROACH, RECOVERY, STATUSES
-from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.feedback import lqr
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import quadratic
@@ -29,7 +29,7 @@ def gain_origin(base: Design) -> str:
 
 
 def input_roles(design: Design, base: Design, steady: Array) -> list[Summary]:
-    """``feedback`` is an input's std under this design, over that under the family's ``base``."""
+    """``feedback`` is an input's std under this design, over that under the ``base``."""
     problem, effect = design.problem, design.actuators.effect != 0
     now, before = (np.sqrt(quadratic(d.feedback.K, d.tube.covariance)) for d in (design, base))
     share = np.divide(now, before, out=np.ones(len(now)), where=before > 0)

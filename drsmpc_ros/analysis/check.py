@@ -11,12 +11,16 @@ from drsmpc_ros.analysis.gain_error import Way, WrongGain, limit
 from drsmpc_ros.analysis.naming import has_nameless_states, is_reference_ambiguous
 from drsmpc_ros.analysis.start import Start, first_readings, is_exact, quiet_way
 from drsmpc_ros.analysis.statistics import Summary, describe, finite
+from drsmpc_ros.control.aim import aimed_point, target_at
 from drsmpc_ros.control.controller import Controller
+from drsmpc_ros.control.series import Series
+from drsmpc_ros.control.stages import Goal
 from drsmpc_ros.control.step import APPROACH, OPTIMAL
-from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.family import Family
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.gain import shown_gain
+from drsmpc_ros.design.path import Paths
 from drsmpc_ros.design.tightening import TIGHTENINGS, Tightening
+from drsmpc_ros.design.variants import Variants, variants_of
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.threads import one_thread
 from drsmpc_ros.problem.problem import Problem
@@ -27,14 +31,17 @@ _WAY_STEPS = {OPTIMAL: 400, APPROACH: 60}
 
 def check(problem: Problem) -> Summary:
     with one_thread():
-        return _check(problem, Family(problem))
+        return _check(problem, variants_of(problem))
 
 
-def _check(problem: Problem, family: Family) -> Summary:
-    design, given = family.first, family.first.given
-    aim, start = family.aim(design, problem.setpoint), Start(design)
-    target, peak_std = aim.target(given), start.peak_std()
-    steady = aim.point @ np.append(aim.assess(given)[0], given)
+def _check(problem: Problem, variants: Variants) -> Summary:
+    loads = Start(variants.base).loads
+    design = variants.best(problem.setpoint, loads)
+    start, selector = Start(design), variants.selector(design, problem.setpoint)
+    goal = Goal(selector, Paths(variants.base, selector.named), problem.setpoint[None])
+    estimate = np.append(loads, start.estimate[len(loads) :])
+    moment = goal, estimate, Series(problem.setpoint[None], 0), 0
+    target, steady, peak_std = target_at(*moment), aimed_point(*moment)[0], start.peak_std()
     # Under delay K acts on the predicted state, and the remembered commands add poles at 0.
     poles = np.array(sorted(np.linalg.eigvals(design.feedback.A_K), key=abs))
     poles = poles[len(design.feedback.K) * problem.input_delay :]
@@ -46,6 +53,7 @@ def _check(problem: Problem, family: Family) -> Summary:
         target.warning,
         _explain_x0(design, x0),
         _explain_rest(misjudged),
+        _explain_constants(design),
         *_explain_start_up(design, peak_std),
         trial and _explain_saturation(cramped, trial),
         is_reference_ambiguous(problem) and _explain_reference(problem),
@@ -67,14 +75,14 @@ def _check(problem: Problem, family: Family) -> Summary:
         "horizon": problem.horizon,
         "controller": asdict(problem.controller),
         "gain": shown_gain(problem, design.actuators, design.plant, design.feedback.K).tolist(),
-        "gain_origin": actuation.gain_origin(family.base),
+        "gain_origin": actuation.gain_origin(variants.base),
         "poles": [[pole.real, pole.imag] for pole in sorted(map(complex, poles), key=abs)[::-1]],
         "cost_bound": design.cost_bound,
         "constraints": [
             _band(design, i) | {"start_up_std": float(peak_std[i])}
             for i in range(len(problem.constraints))
         ],
-        "input_roles": actuation.input_roles(design, family.base, target.input),
+        "input_roles": actuation.input_roles(design, variants.base, target.input),
         "saturation": {"short_of_room": cramped, "trial": trial},
         "x0": x0,
         "target": {
@@ -83,7 +91,9 @@ def _check(problem: Problem, family: Family) -> Summary:
             "output": target.output.tolist(),
             "reached": target.reached,
         },
-        "largest_noise": _largest_noise(problem, largest_noise_factor(family)),
+        "largest_noise": _largest_noise(
+            problem, largest_noise_factor(variants.base, design, loads)
+        ),
         "input_gain": _input_gain(design, steady, way, is_cut=bool(cramped)),
         "warnings": list(filter(None, warnings)),
     }
@@ -95,14 +105,14 @@ def _band(design: Design, i: int) -> Summary:
     low, high = (bound[i] + tube.rows.shift[i] for bound in tube.bounds)
     low, high, back_off = max(low, c.min), min(high, c.max), float(tube.back_off(tube.std)[i])
     # The two variances add up, and the margin is split as they are.
-    blurred = float(tube.blur[i] / tube.std[i] ** 2) if tube.std[i] else 0.0
+    estimated = float(tube.estimation_variance[i] / tube.std[i] ** 2) if tube.std[i] else 0.0
     return describe(c) | {
         "std": float(tube.std[i]),
         "tightened_min": finite(low),
         "tightened_max": finite(high),
         "back_off": back_off,
-        "back_off_for_noise": back_off * (1 - blurred),
-        "back_off_for_estimation": back_off * blurred,
+        "back_off_for_noise": back_off * (1 - estimated),
+        "back_off_for_estimation": back_off * estimated,
         "noise_share": back_off / c.half_width if math.isfinite(c.half_width) else None,
     }
 
@@ -208,6 +218,19 @@ def _explain_rest(misjudged: dict[str, float]) -> str:
     return taken and (
         f"x0 is not at rest, but the filter takes it to be, and starts from {taken}. The risks "
         "are not bounded until it has caught up. Start at rest, or add sensors for these"
+    )
+
+
+def _explain_constants(design: Design) -> str:
+    problem, unknown = design.problem, design.observer.unknown.T @ design.model.constants
+    names = [
+        name
+        for i, name in enumerate(problem.states)
+        if unknown[:, i].any() and i not in problem.sensors.signal
+    ]
+    return ", ".join(names) and (
+        f"no input moves {', '.join(names)} and no sensor reads it, so the filter has to learn it, "
+        "and the first commands do not allow for it. Give its value under model.constants"
     )
 
 

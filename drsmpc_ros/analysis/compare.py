@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from drsmpc_ros.analysis.feasibility import Slice, area, feasible_set
 from drsmpc_ros.analysis.statistics import Summary, summarize_study
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.variants import make_design
 from drsmpc_ros.errors import EmptySetError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem

@@ -7,10 +7,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 from drsmpc_ros.analysis.start import Start, is_exact
-from drsmpc_ros.design.assembly import Design, assemble
-from drsmpc_ros.design.family import Family
-from drsmpc_ros.design.qp import Qp
-from drsmpc_ros.design.steady_states import SteadyStates
+from drsmpc_ros.design.design import Design, assemble
+from drsmpc_ros.design.qp import Qp, setpoint_ending
 from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
@@ -37,8 +35,8 @@ def horizon_for_x0(design: Design) -> int | None:
     return long if is_exact(problem, long) else min(math.ceil(_SPARE * long), longest)
 
 
-def largest_noise_factor(family: Family) -> float:
-    """The factor on all deviations at which the family's gain leaves no room. May be infinite.
+def largest_noise_factor(base: Design, first: Design, loads: Array) -> float:
+    """The factor on all deviations at which neither design leaves room. May be infinite.
 
     The plant's noise, the sensors' and the bias grow together. That leaves the filter's gain as it
     is, so the tube only grows by the same factor.
@@ -51,16 +49,14 @@ def largest_noise_factor(family: Family) -> float:
             tube,
             rows=replace(rows, risk=np.where(rows.hard, 1.0, rows.risk)),
             variance=factor**2 * tube.variance,
-            blur=factor**2 * tube.blur,
+            estimation_variance=factor**2 * tube.estimation_variance,
         )
-        return bool((grown.std < grown.largest_std).all()) and not SteadyStates(
-            design.equilibria, grown
-        ).conflict(design.given)
+        return grown.has_room and not replace(design, tube=grown).admissible.conflict(loads)
 
     def exists(factor: float) -> bool:
-        return any(has_steady_state(design, factor) for design in {family.base, family.first})
+        return any(has_steady_state(design, factor) for design in {base, first})
 
-    tube = family.base.tube
+    tube = base.tube
     load = float((tube.std / tube.largest_std).max(initial=0.0))
     low, high = 1.0, 1 / max(load, 1 / _UNLIMITED_NOISE)
     if exists(high * (1 - 1e-6)):
@@ -110,19 +106,19 @@ def feasible_set(design: Design, view: Slice) -> Array:
     The set is the shadow of the QP's polytope. An LP finds its furthest point beyond each edge
     found so far, until there is none.
     """
-    qp = Qp.whole(design, design.problem.horizon)
+    qp = Qp.with_terminal_set(design, setpoint_ending(design))
     start, count = Start(design), len(view.axes)
-    situation, first = start.situation, start.limits(design.problem.horizon)
-    columns = [qp.prediction.layout.estimate.start + axis for axis in view.axes]
+    parameters, first = start.parameters, start.tube(design.problem.horizon)
+    columns = [len(design.feedback.K) + design.layout.state.start + axis for axis in view.axes]
     # The LP sees the box as the unit square.
-    situation[columns] = view.low
+    parameters[columns] = view.low
     size, free = view.high - view.low, qp.prediction.size
     moves = np.vstack(
-        [np.eye(len(situation))[columns] * size[:, None], np.zeros((free, len(situation)))]
+        [np.eye(len(parameters))[columns] * size[:, None], np.zeros((free, len(parameters)))]
     )
-    rows = qp.respond(moves, np.eye(count + free)[:, count:], None, False).values.T
-    values = qp.respond(situation, np.zeros(free), None, False).values
-    lower, upper = (bound - values for bound in qp.bounds(first))
+    rows = qp.respond(moves, np.eye(count + free)[:, count:], False)[:, : len(qp)].T
+    values = qp.respond(parameters, np.zeros(free), False)[: len(qp)]
+    lower, upper = (bound - values for bound in qp.bounds(first.lower, first.upper))
     lower, upper = lower - 1e-9, upper + 1e-9
     A, b = np.vstack([rows, -rows]), np.append(upper, -lower)
     A, b = A[np.isfinite(b)].round(12), b[np.isfinite(b)]

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.equilibria import load_response
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.tightening import Tightening
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
@@ -49,7 +48,7 @@ class WrongGain:
     def __init__(self, design: Design, point: Array) -> None:
         self._design, self._point = design, point
         self._stated = slice(design.tube.rows.stated)
-        self._shift = load_response(design.model, design.feedback, design.equilibria)
+        self._shift = design.equilibria.load_response
         self.moments, self._loop = cache(self._moments), lru_cache(1)(self._linear_loop)
 
     def is_stable(self, factor: float) -> bool:
@@ -124,7 +123,7 @@ class WrongGain:
         The plan's point and the rows count from the operating point.
         """
         design, kalman = self._design, self._design.observer.filter
-        problem, plant, loads = design.problem, design.plant, design.observer.loads
+        problem, plant, loads = design.problem, design.plant, design.observer.to_loads
         n, count, hidden = plant.n, len(problem.bias), len(kalman.F)
         ends = np.cumsum([plant.size, hidden, count, len(plant.rest), hidden, len(kalman.H)])
         away, error, bias, plan, w, v = np.split(np.eye(ends[-1]), ends[:-1])
@@ -137,7 +136,7 @@ class WrongGain:
         steps: list[Array] = [
             np.vstack(
                 [
-                    design.feedback.A_K @ away + kalman.to_tube @ belief.L @ innovation,
+                    design.feedback.A_K @ away + design.tube.error.entry @ belief.L @ innovation,
                     predicted - belief.L @ innovation,
                 ]
             )
@@ -145,7 +144,7 @@ class WrongGain:
         ]
         stated = len(problem.constraints)
         outputs = np.reshape([c.output for c in problem.constraints], (stated, len(problem.C)))
-        rows = design.model.rows.matrix[:stated] @ planned + kalman.rows[:stated] @ error
+        rows = design.model.rows.matrix[:stated] @ planned + design.tube.error.rows[:stated] @ error
         return steps, rows + excess * outputs @ plant.signals[n:, n:-1] @ commands
 
 

@@ -11,7 +11,7 @@ from drsmpc_ros.analysis.tuning import tune
 from drsmpc_ros.analysis.verdict import examine, sentence
 from drsmpc_ros.bag.recording import Recording, rounding
 from drsmpc_ros.bag.streams import is_measured
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.variants import make_design
 from drsmpc_ros.errors import BagError, ProblemError
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.rig import diagnosis

@@ -1,19 +1,19 @@
 """The first ticks: what the filter makes of x0, and the horizon that x0 needs."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.estimator import Estimator
-from drsmpc_ros.control.planners import contest_maker
-from drsmpc_ros.control.spread import Spread
-from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.control.estimate import Estimator
+from drsmpc_ros.control.planner import Planner
+from drsmpc_ros.control.stages import Stages
+from drsmpc_ros.control.tighten import Tightener, Tube
 from drsmpc_ros.design.condensing import Prediction
-from drsmpc_ros.design.limits import Limits
-from drsmpc_ros.design.qp import Qp
-from drsmpc_ros.design.situation import Layout
-from drsmpc_ros.design.targets import aim_of
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.design.qp import Qp, setpoint_ending
+from drsmpc_ros.design.target import Named, TargetSelector
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import quadratic
 from drsmpc_ros.numerics.modes import radius
@@ -24,6 +24,8 @@ from drsmpc_ros.sim.world import Stage
 # A plan with more inputs than this is slow to solve. In its place one of about so many is tried,
 # which holds each input for several ticks.
 _EXACT_INPUTS, _HELD_INPUTS = 250, 160
+# The widest tube of a start-up comes within so many ticks.
+_START_UP = 400
 
 
 def first_readings(design: Design) -> Array:
@@ -47,44 +49,47 @@ def quiet_way(controller: Controller) -> Array:
 
 
 class Start:
-    """The filter and the ``situation`` at the first tick of the problem's simulation."""
+    """The filter, the ``loads`` and the QP's ``parameters`` at the simulation's first tick."""
 
     def __init__(self, design: Design) -> None:
-        self._design, self._layout = design, Layout.of(design)
-        self._estimator = estimator = Estimator(design)
-        estimator.reset(design.plant.rest[design.plant.size :])
-        self.situation = estimator.update(first_readings(design))
-        aim = aim_of(design, design.problem.setpoint)
-        self.situation[self._layout.theta] = aim.theta(design.given)
+        problem, layout = design.problem, design.layout
+        self._design, self._estimator = design, Estimator(design)
+        estimate, planned = self._estimator.at_rest(design.plant.rest[design.plant.size :])
+        self.estimate, self._belief = self._estimator.update(
+            estimate, None, planned, first_readings(design), (), None
+        )
+        # Sooner or later the filter learns the constants that x0 has.
+        self.loads = design.first_loads.copy()
+        self.loads[layout.constants] += design.model.constants[:, : problem.n] @ (
+            problem.simulation.x0 - problem.first_state
+        )
+        named = Named(design, ~np.isnan(problem.setpoint))
+        theta = TargetSelector(design, named).theta(problem.setpoint[named.index], self.loads)
+        self.parameters = np.concatenate([theta, self.estimate])
 
-    def limits(self, horizon: int) -> Limits:
-        """Those of Strategy 1."""
-        estimator = self._estimator
-        spread = Spread(self._design, horizon, estimator.still, estimator.expected)
-        return spread.fresh(estimator.phase)
+    def tube(self, horizon: int) -> Tube:
+        """That of Strategy 1."""
+        return Tightener(self._design, horizon, self._estimator.expected).fresh(self._belief)
 
     def std_by_tick(self, ticks: int) -> Array:
         """Of each row around a plan that goes on from the first tick."""
-        feedback, phase = self._design.feedback, self._estimator.phase
-        covariance, variances = 0 * feedback.A_K, [phase.belief.blur]
-        for _ in range(1, ticks):
-            phase = self._estimator.expected(phase)
-            covariance = feedback.A_K @ covariance @ feedback.A_K.T + phase.belief.kick
-            variances.append(quadratic(feedback.rows, covariance) + phase.belief.blur)
-        return np.sqrt(variances)
+        return self.tube(ticks).std
 
     def peak_std(self) -> Array:
         """The largest of these while the filter settles, or after."""
-        ticks = len(self._estimator.starting()) + self._design.problem.horizon
-        return np.maximum(self.std_by_tick(ticks).max(axis=0), self._design.tube.std)
+        design, belief, ticks = self._design, self._belief, 1
+        while ticks < _START_UP and not design.observer.has_settled(belief):
+            belief, ticks = self._estimator.expected(belief), ticks + 1
+        ticks += len(design.observer.cycle) + design.problem.horizon
+        return np.maximum(self.std_by_tick(ticks).max(axis=0), design.tube.std)
 
     def misjudged(self) -> dict[str, float]:
         """The first estimate of each signal of which it is further off than the filter allows."""
         design, problem, n = self._design, self._design.problem, self._design.problem.n
         x0, signals = problem.simulation.x0, design.model.signals[:, :n]
-        estimate = self.situation[self._layout.estimate][:n]
+        estimate = self.estimate[design.layout.state][:n]
         error = signals @ design.model.tracked[:n, :n] @ (x0 - estimate)
-        P = self._estimator.phase.belief.P + design.observer.cycle[0].P
+        P = self._belief.P + design.observer.cycle[0].P
         rounding = np.abs(signals) @ (1e-3 * np.abs(x0 - problem.rest_state) + 1e-9 * np.abs(x0))
         allowed = 3 * np.sqrt(quadratic(signals, P[:n, :n])) + rounding
         values = design.model.signals @ np.concatenate([estimate, design.model.rest[n:], [1]])
@@ -96,7 +101,7 @@ class Start:
         }
 
     def is_feasible(self, horizon: int) -> bool:
-        design, limits, lengths = self._design, self.limits(horizon), [1] * horizon
+        design, tube, lengths = self._design, self.tube(horizon), [1] * horizon
         problem, single = design.problem, horizon
         if not is_exact(problem, horizon):
             single = int(problem.delays.max()) + 1
@@ -106,12 +111,10 @@ class Start:
             ends = np.linspace(single, horizon, stages + 1).round().astype(int)
             lengths[single:] = np.diff(ends).tolist()
             kept = np.append(np.arange(single), ends[:-1])
-            limits = Limits(
-                limits.std[kept], limits.lower[kept], limits.upper[kept], 0.0, limits.void
-            )
-        prediction = Prediction(design, single, lengths[single:], free=design.terminal.free)
-        make = contest_maker(design, Qp(design, prediction, design.terminal.region), "daqp")
-        return make().can_start(self.situation, None, limits)
+            tube = replace(tube, lower=tube.lower[kept], upper=tube.upper[kept])
+        prediction = Prediction(design, single, setpoint_ending(design), lengths[single:])
+        planner = Planner(Qp(prediction, design.terminal_set), "daqp")
+        return planner.plan(Stages(self.parameters, None, False), (tube, None)) is not None
 
 
 def is_exact(problem: Problem, horizon: int) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from drsmpc_ros.control.step import STATUSES
-from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.constraint import Constraint
 from drsmpc_ros.rig.audit import judge, rate_interval

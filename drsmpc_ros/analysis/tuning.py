@@ -12,7 +12,7 @@ from drsmpc_ros.analysis.moments import Moments
 from drsmpc_ros.analysis.sections import scaled, sensors_section, with_moments
 from drsmpc_ros.bag.recording import Filtered, Recording
 from drsmpc_ros.bag.streams import is_measured
-from drsmpc_ros.design.assembly import assemble
+from drsmpc_ros.design.design import assemble
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import positive

@@ -4,8 +4,8 @@ import numpy as np
 
 from drsmpc_ros.bag.align import Ticks
 from drsmpc_ros.bag.streams import Stream, Streams
-from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.targets import aim_of
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.design.target import Named, TargetSelector
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
 
@@ -79,12 +79,14 @@ def targets(
     moved = np.flatnonzero(changes(loads))
     due = changes(setpoints)
     due[moved[:: 1 + len(moved) // _TARGETS]] = True
-    given, found, known = design.given.copy(), [], dict[bytes, Array]()
+    given, found, known = design.first_loads.copy(), [], dict[bytes, Array]()
     for setpoint, load in zip(setpoints[due], loads[due], strict=True):
         if (key := setpoint.tobytes() + load.tobytes()) not in known:
             given[: len(load)] = load
-            target = aim_of(design, setpoint).target(given)
-            known[key] = np.concatenate([target.state, target.input])
+            named = Named(design, ~np.isnan(setpoint))
+            point = TargetSelector(design, named).assess(setpoint[named.index], given).point
+            u = design.actuators.share(point[design.model.size :])
+            known[key] = np.concatenate([point[: problem.n], u])
         found.append(known[key])
     return np.array(found)[np.cumsum(due) - 1]
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from drsmpc_ros.bag.streams import ANSWERED, SAFE, UNANSWERED, Stream, Streams
-from drsmpc_ros.control.controller import LONGEST_COAST
-from drsmpc_ros.design.augmentation import remembered_commands
+from drsmpc_ros.control.tick import LONGEST_COAST
+from drsmpc_ros.design.model import remembered_commands
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.rig.gate import SAME_SAMPLE

@@ -12,8 +12,8 @@ from drsmpc_ros.bag.reader import Bag
 from drsmpc_ros.bag.replay import Course, Replay, course_of, replay
 from drsmpc_ros.bag.streams import SAFE, Streams, is_measured, read_streams
 from drsmpc_ros.bag.topics import LoopTopics, choose_topics, recorded_problem
-from drsmpc_ros.design.assembly import Design, assemble
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.design import Design, assemble
+from drsmpc_ros.design.variants import make_design
 from drsmpc_ros.errors import BagError, EmptySetError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem

@@ -5,14 +5,15 @@ one linear recurrence, which is solved for all ticks at once.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from drsmpc_ros.bag.align import Ticks
-from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.kalman import Belief, Filter
+from drsmpc_ros.design.observer import is_lost
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import positive
 from drsmpc_ros.rig.innovations import through_each
@@ -86,8 +87,8 @@ def course_of(ticks: Ticks, disturbance: Array, design: Design, start: Array | N
     readings[slot], fresh[slot] = bare(ticks.readings, inputs[slot, :-planned]), ticks.fresh
     following = bare(ticks.following, inputs[slot, planned:])
     following[~ticks.paired] = np.nan
-    rest, shift = design.start
-    starts = np.tile(np.pad(rest[:n], (0, len(problem.bias))), (int(fresh.sum()), 1))
+    shift = design.disturbance_response
+    starts = np.tile(np.pad(problem.first_state, (0, len(problem.bias))), (int(fresh.sum()), 1))
     if shift.size:
         starts[:, :n] += (disturbance[ticks.fresh] - problem.rest_disturbance) @ shift.T
     starts[0] = starts[0] if start is None else start
@@ -156,16 +157,16 @@ class _Beliefs:
         belief = self._kalman.start(self._patterns[code])
         if self._doubt is not None:
             unseen = np.eye(len(belief.P)) - belief.L @ self._kalman.H
-            belief = belief._replace(P=belief.P + (unseen * self._doubt) @ unseen.T)
+            belief = replace(belief, P=belief.P + (unseen * self._doubt) @ unseen.T)
         return self._place(belief, ~code, _SAME)
 
     def _next(self, place: int, code: int) -> int:
         if (known := self._successors[place].get(code)) is None:
             last = self.beliefs[place]
-            if not last.P.max() < 1e60:
+            if is_lost(last):
                 return self._start(code)
             belief = self._kalman.advance(last, self._patterns[code])
-            rough = _CLOSE if belief.calm else _ALIKE
+            rough = _CLOSE if belief.regular else _ALIKE
             known = self._place(belief, code, rough if len(self.beliefs) > _MANY else _SAME)
             self._successors[place][code] = known
         return known

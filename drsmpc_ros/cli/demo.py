@@ -19,7 +19,7 @@ from drsmpc_ros.bag.recording import read_recording
 from drsmpc_ros.bag.writer import new_bag_path
 from drsmpc_ros.cli import report
 from drsmpc_ros.cli.arguments import plant_of, problem_of
-from drsmpc_ros.design.family import make_design
+from drsmpc_ros.design.variants import make_design
 from drsmpc_ros.errors import DrsmpcError
 from drsmpc_ros.nodes.isolation import private_domain
 from drsmpc_ros.problem.file import dump_problem

@@ -1,1 +1,1 @@
-"""What runs at each tick. Start reading at `controller.Controller.step`."""
+"""What runs at each tick. Start reading at `tick.tick`."""

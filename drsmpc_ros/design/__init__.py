@@ -1,1 +1,1 @@
-"""What is worked out once, before the first tick: from a `Problem` to an immutable `Design`."""
+"""All that is worked out before the first tick. `design.assemble` puts it together."""

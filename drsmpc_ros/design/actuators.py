@@ -9,19 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import positive
 from drsmpc_ros.problem.problem import Problem
 
-_LIKE_RATES = 2.0
+# Columns of B that were typed with six digits are alike to within this.
+_TYPED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Actuators:
-    """``u = base + plus max(v, 0) + minus min(v, 0)``, and back: ``v = effect (u − base)``."""
+    """``u = base + plus max(v, 0) + minus min(v, 0)``, and back: ``v = effect (u − base)``.
+
+    ``rate_plus`` and ``rate_minus`` limit the change of ``v`` in a tick, on each side of 0.
+    """
 
     base: Array
     plus: Array
     minus: Array
     effect: Array
+    rate_plus: Array
+    rate_minus: Array
 
     @property
     def direct(self) -> bool:
@@ -29,22 +36,43 @@ class Actuators:
         return self.plus.shape[0] == self.plus.shape[1]
 
     @property
+    def has_two_rates(self) -> bool:
+        """Whether the limit on the change of some planned input depends on its side."""
+        return bool((self.rate_plus != self.rate_minus).any())
+
+    @property
     def slope(self) -> Array:
         """How each input follows ``v`` while it is the one at work."""
         return np.where(self.plus != 0, self.plus, self.minus)
 
     def share(self, v: Array) -> Array:
+        """The plant's inputs for planned ones. It takes a vector, or rows of them."""
         return self.base + np.maximum(v, 0) @ self.plus.T + np.minimum(v, 0) @ self.minus.T
 
     def merge(self, u: Array) -> Array:
+        """The inverse of `share`."""
         return (u - self.base) @ self.effect.T
 
     def weight(self, R: Array) -> Array:
         """A weight on ``u`` as one on ``v``: the mean of both directions."""
         return (self.plus.T @ R @ self.plus + self.minus.T @ R @ self.minus) / 2
 
+    def changes(self, v: Array) -> tuple[Array, Array]:
+        """How far ``v`` may fall, and how far it may rise, in one tick.
 
-def find_actuators(problem: Problem) -> Actuators:
+        The input at work must get back to idle before the opposite one may start.
+        """
+
+        def towards(distance: Array, leaving: Array, entering: Array) -> Array:
+            step = np.where(distance > leaving, leaving, np.maximum(distance, 0) + entering)
+            return np.minimum(step, np.maximum(leaving, entering))
+
+        plus, minus = self.rate_plus, self.rate_minus
+        return towards(v, plus, minus), towards(-v, minus, plus)
+
+
+def find_actuators(problem: Problem, scale: Array) -> Actuators:
+    """The planned inputs of a problem. ``scale`` holds a typical size of each state."""
     pinned = problem.input_min == problem.input_max
     base = np.where(pinned, problem.input_min, 0.0)
     low, high = input_limits(problem)
@@ -54,7 +82,8 @@ def find_actuators(problem: Problem) -> Actuators:
     for constraint in problem.constraints:
         if np.count_nonzero(constraint.input) + constraint.on_plant > 1:
             can_merge &= constraint.input == 0
-    columns = np.vstack([*problem.B_lags, *problem.D_lags]).T
+    outputs = positive(np.abs(problem.C) @ scale)
+    columns = np.vstack([*problem.B_lags / scale[:, None], *problem.D_lags / outputs[:, None]]).T
 
     left, planned = np.flatnonzero(~pinned).tolist(), []
     while left:
@@ -65,9 +94,7 @@ def find_actuators(problem: Problem) -> Actuators:
         with np.errstate(invalid="ignore"):
             reach = np.where(ratio != 0, ratio * np.where(low == idle, high - idle, low - idle), 0)
         resting = (idle == problem.rest_input)[ratio != 0].any()
-        # One signed input has one limit on its change, which must not slow a brake to the gas's.
-        rates = problem.max_change[ratio != 0] * np.abs(ratio[ratio != 0])
-        if reach.max() > 0 > reach.min() and resting and rates.max() <= _LIKE_RATES * rates.min():
+        if reach.max() > 0 > reach.min() and resting:
             base[ratio != 0] = idle[ratio != 0]
             planned.append((_shares(reach, ratio), _shares(-reach, ratio), ratio))
         else:
@@ -75,7 +102,9 @@ def find_actuators(problem: Problem) -> Actuators:
             planned.append((ratio, ratio, ratio))
         left = [i for i in left if not ratio[i]]
     plus, minus, effect = map(np.array, zip(*planned, strict=True))
-    return Actuators(base, plus.T, minus.T, effect)
+    with np.errstate(divide="ignore"):
+        rates = [(problem.max_change / np.abs(side)).min(axis=1) for side in (plus, minus)]
+    return Actuators(base, plus.T, minus.T, effect, *rates)
 
 
 def input_limits(problem: Problem) -> tuple[Array, Array]:
@@ -94,7 +123,8 @@ def _ratio(column: Array, other: Array) -> float:
     if not other.any():
         return 0.0
     ratio = float(column @ other / (other @ other))
-    return ratio if np.allclose(column, ratio * other, rtol=1e-6, atol=0) else 0.0
+    left = np.abs(column - ratio * other).max()
+    return ratio if left <= _TYPED * np.abs(column).max() else 0.0
 
 
 def _shares(reach: Array, ratio: Array) -> Array:

@@ -1,34 +1,49 @@
-"""A plan and its cost as linear maps of the situation and of one decision vector ``y``.
+"""Condensing: a plan and its cost as linear maps of the parameters and of one decision vector.
 
-A Riccati recursion gives each stage its optimal gain, and ``y`` is how far the plan departs from
-those, and from the best steady state if that is free. Then the cost is
-``weight |y|² + |residual|²``: ``y = 0`` is the unconstrained optimum, and a tick looks for the
-feasible point nearest the origin. The powers of an unstable ``A`` never appear.
+The *parameters* are the target's ``θ`` and then the estimate's vector. A Riccati recursion gives
+each stage its optimal gain, and the decision ``y`` is how far the plan departs from those, and from
+the best ``θ`` if it may choose one. The cost is then ``weight |y|² + |residual|²``. So ``y = 0`` is
+the optimum without bounds, and a tick looks for the feasible point nearest the origin. The powers
+of an unstable ``A`` never appear.
 
-Time and memory grow in proportion to the horizon. Stages are rolled out a few at a time.
+Time and memory grow in proportion to the horizon, since stages are rolled out a run at a time.
 """
 
 from collections.abc import Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.situation import Layout
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import powers, root, triangular
 
-# The price of a steady state away from the target, as a multiple of x'Sx + v'Rv.
-OFFSET_WEIGHT = 100.0
 # A run of stages is rolled out by one matrix of about this many entries.
 _RUN_ENTRIES = 20_000
+# Stages that differ by no more than this, relatively, share that matrix.
+_ROUNDING = 1e-11
+
+
+class Ending(Enum):
+    """The steady state around which a plan must end in the terminal set.
+
+    The value is the price of its distance from the target, as a multiple of ``x'Sx + v'Rv``.
+    """
+
+    # It is the target.
+    FIXED = None
+    # The plan chooses it, and measures its cost from it: MPC for tracking (Limon et al., 2008).
+    TRACKING = 100.0
+    # The plan chooses it, and need only be able to reach it. The price just makes it unique.
+    FREE = 1e-4
 
 
 class Trajectory(NamedTuple):
-    """The nominal ``points`` ``(x, v)`` of each stage and of the end, and the steady state chosen.
+    """The nominal ``points`` ``(x, v)`` of each stage and of the end, and the ``theta`` chosen.
 
-    ``distance`` is the last state's from that steady state.
+    ``distance`` is the last state's from the steady state of that ``θ``.
     """
 
     points: Array
@@ -39,88 +54,99 @@ class Trajectory(NamedTuple):
 class Prediction:
     """Over ``horizon`` stages of one tick, and then a ``tail`` of stages that last longer.
 
-    The methods take one situation or a table of them. ``carried`` starts the plan at the nominal
-    state, not at the estimate. ``offsets``, if any, is a preview: a path of the model, by stage, to
-    follow on top of the steady state.
+    The methods take one vector of parameters or rows of them. ``carried`` starts the plan at the
+    nominal state, as Strategy 2 does, and not at the estimate.
     """
 
     def __init__(
-        self, design: Design, horizon: int, tail: Sequence[int] = (), *, free: bool
+        self, design: Design, horizon: int, ending: Ending, tail: Sequence[int] = ()
     ) -> None:
         model, feedback, equilibria = design.model, design.feedback, design.equilibria
-        self.layout, self.horizon, self.lengths = (
-            Layout.of(design),
-            horizon,
-            [1] * horizon + [*tail],
-        )
+        self.design, self.horizon, self.ending = design, horizon, ending
+        self.lengths = [1] * horizon + [*tail]
         self.indirect = design.problem.controller.initialization == "indirect"
         self._n, self._m = n, m = model.B.shape
-        self._K, self._A_K, self._steady = feedback.K, feedback.A_K, equilibria.point
+        self.width, self._steady = m + design.layout.size, equilibria.point
+        # How the points that the cost is measured from move with θ.
+        self._shift = equilibria.point[:, :m] * (ending is Ending.TRACKING)
         # |y| = 1 moves the touchiest row by about one of its units.
         scale = (feedback.row_reach / design.tube.unit).max(initial=0.0) or 1.0
         self.weight = float(scale**-2)
 
-        stages = {
-            length: _held(model.A, model.B, model.cost, length) for length in set(self.lengths)
-        }
-        to_go, solved = root(feedback.S), []
+        stages = {length: _held(model.A, model.B, model.cost, length) for length in {*self.lengths}}
+        to_go, solved = root(design.terminal_weight), []
         for length in reversed(self.lengths):
             step, cost = stages[length]
             factor, gain, to_go = _eliminate(np.roll(np.vstack([cost, to_go @ step]), m, axis=1), m)
             solved.append((scale * factor, gain, step))
-        self._factors, self._gains, steps = map(np.array, zip(*solved[::-1], strict=True))
+        self._factors, self._gains, self._steps = map(np.array, zip(*solved[::-1], strict=True))
 
-        self._chosen = m * free
-        self.size = self._chosen + m * len(steps)
+        self._chosen = m * (ending is not Ending.FIXED)
+        self.size = self._chosen + m * len(self.lengths)
         self._residual = to_go
         self._theta: Array = np.zeros((m, n + self._chosen))
-        if free:
-            offset = np.pad(np.sqrt(OFFSET_WEIGHT) * equilibria.distance[:, :m], ((0, 0), (0, n)))
-            rest = to_go @ np.hstack([-equilibria.point[:n, :m], np.eye(n)])
-            factor, gain, self._residual = _eliminate(np.vstack([offset, rest]), m)
+        if self._chosen:
+            price = np.pad(np.sqrt(ending.value) * equilibria.distance[:, :m], ((0, 0), (0, n)))
+            rest = to_go @ np.hstack([-self._shift[:n], np.eye(n)])
+            factor, gain, self._residual = _eliminate(np.vstack([price, rest]), m)
             self._theta = np.hstack([gain, np.linalg.inv(scale * factor)])
 
-        self._run = run = max(
+        # A run of r stages has (n + r m) × r (n + m) entries.
+        self._run = max(
             1, int(np.sqrt(_RUN_ENTRIES / (m * (n + m)) + (n / m / 2) ** 2) - n / m / 2)
         )
-        self._runs = _runs(self._factors, self._gains, steps, run)
+        self._runs = _runs(self._factors, self._gains, self._steps, self._run)
 
-    def trajectory(
-        self, situation: Array, y: Array, offsets: Array | None, carried: bool
-    ) -> Trajectory:
-        n, m, layout = self._n, self._m, self.layout
-        gap, error = self._gap(situation, offsets, carried), self._error(situation, carried)
-        shift = np.concatenate([gap, y[..., : self._chosen]], axis=-1) @ self._theta.T
-        state, parts = gap - shift @ self._steady[:n, :m].T, []
-        for first, run in zip(
-            range(self._chosen, self.size, self._run * m), self._runs, strict=True
-        ):
+    def trajectory(self, parameters: Array, y: Array, carried: bool) -> Trajectory:
+        """The plan for this decision."""
+        n, m, (target, gap, error) = self._n, self._m, self._start(parameters, carried)
+        change = np.concatenate([gap, y[..., : self._chosen]], axis=-1) @ self._theta.T
+        shift = change @ self._shift.T
+        state, parts = gap - shift[..., :n], []
+        firsts = range(self._chosen, self.size, self._run * m)
+        for first, run in zip(firsts, self._runs, strict=True):
             rolled = np.concatenate([state, y[..., first : first + self._run * m]], axis=-1) @ run
             parts.append(rolled[..., :-n])
             state = rolled[..., -n:]
-        flat = np.concatenate([*parts, state, state @ self._K.T], axis=-1)
+        flat = np.concatenate([*parts, state, np.zeros_like(change)], axis=-1)
         points = flat.reshape(*flat.shape[:-1], -1, n + m)
-        if offsets is not None:
-            points[..., : len(offsets), :] += offsets
         if error is not None:
             points[..., : self.horizon + 1, :] -= error
-        steady = situation[..., layout.aim] @ self._steady.T + shift @ self._steady[:, :m].T
-        theta = situation[..., layout.theta] + shift
-        return Trajectory(points + steady[..., None, :], theta, points[..., -1, :n])
+        distance = points[..., -1, :n] + change @ (self._shift - self._steady[:, :m])[:n].T
+        theta = parameters[..., :m] + change
+        return Trajectory(points + (target + shift)[..., None, :], theta, distance)
 
-    def residual(self, situation: Array, offsets: Array | None, carried: bool) -> Array:
-        return self._gap(situation, offsets, carried) @ self._residual.T
+    def residual(self, parameters: Array, carried: bool) -> Array:
+        """A vector whose square is the cost at ``y = 0``."""
+        return self._start(parameters, carried, with_error=False)[1] @ self._residual.T
 
-    def head(self, situation: Array, points: Array) -> Array:
-        """The next nominal state, and the command: the plan's, and the feedback on the error."""
-        n = self._n
-        error = situation[..., self.layout.estimate] - points[..., 0, :n]
-        return np.concatenate([points[..., 1, :n], points[..., 0, n:] + error @ self._K.T], axis=-1)
+    def decision(self, parameters: Array, points: Array, theta: Array, carried: bool) -> Array:
+        """The ``y`` whose plan has these points, one for each stage, and this ``θ``."""
+        n, (target, gap, error) = self._n, self._start(parameters, carried)
+        change = (theta - parameters[: self._m]) * bool(self._chosen)
+        away = points - target - self._shift @ change + (0 if error is None else error[:-1])
+        moves = away[:, n:] - np.einsum("lij,lj->li", self._gains, away[:, :n])
+        y = np.einsum("lij,lj->li", self._factors, moves).ravel()
+        if not self._chosen:
+            return y
+        return np.append(np.linalg.solve(self._theta[:, n:], change - self._theta[:, :n] @ gap), y)
+
+    def extended(self, path: Array) -> Array:
+        """A path over the horizon, with the points by which it settles over the tail."""
+        if len(self.lengths) == self.horizon:
+            return path
+        state, points = path[-1, : self._n], []
+        for gain, step in zip(
+            self._gains[self.horizon :], self._steps[self.horizon :], strict=True
+        ):
+            points.append(np.concatenate([state, gain @ state]))
+            state = step @ points[-1]
+        return np.vstack([path[:-1], *points, np.append(state, np.zeros(self._m))])
 
     def gradients(self, stages: np.ndarray, rows: Array, on_theta: Array) -> Array:
-        """By ``y``, of each of ``rows`` on its stage's distance from the steady state.
+        """By ``y``, of each of ``rows`` on its stage's distance from what the cost aims at.
 
-        ``on_theta`` is what each adds directly for the steady state. ``stages`` must not fall.
+        ``on_theta`` is what each adds directly for ``θ``. ``stages`` must not fall.
         """
         n, m, run = self._n, self._m, self._run
         result = np.zeros((len(stages), self.size))
@@ -137,38 +163,24 @@ class Prediction:
             slope[: last - first] += np.einsum("irj,rj->ri", own, rows[first:last])
             back[first:] = slope[:, :n]
             result[first:, self._chosen + m * ends[0] : self._chosen + m * ends[1]] = slope[:, n:]
-        result[:, : self._chosen] = (on_theta - back @ self._steady[:n, :m]) @ self._theta[:, n:]
+        result[:, : self._chosen] = (on_theta - back @ self._shift[:n]) @ self._theta[:, n:]
         return result
 
-    def decision(
-        self, situation: Array, points: Array, theta: Array, offsets: Array | None, carried: bool
-    ) -> Array:
-        """The ``y`` whose plan has these points, one for each stage, and this steady state."""
-        n, m, layout = self._n, self._m, self.layout
-        gap, error = self._gap(situation, offsets, carried), self._error(situation, carried)
-        shift = (theta - situation[layout.theta]) * bool(self._chosen)
-        away = points - self._steady @ situation[layout.aim] - self._steady[:, :m] @ shift
-        away += (0 if error is None else error[:-1]) - (0 if offsets is None else offsets[:-1])
-        moves = away[:, n:] - np.einsum("lij,lj->li", self._gains, away[:, :n])
-        y = np.einsum("lij,lj->li", self._factors, moves).ravel()
-        if not self._chosen:
-            return y
-        return np.append(np.linalg.solve(self._theta[:, n:], shift - self._theta[:, :n] @ gap), y)
+    def _start(
+        self, parameters: Array, carried: bool, *, with_error: bool = True
+    ) -> tuple[Array, Array, Array | None]:
+        """The target's point, the gap from it to where the cost starts, and the error by stage.
 
-    def _gap(self, situation: Array, offsets: Array | None, carried: bool) -> Array:
-        """From the target to where the cost starts. If indirect, that is always the estimate."""
-        n, layout = self._n, self.layout
-        start = situation[..., layout.nominal if carried and not self.indirect else layout.estimate]
-        gap = start - situation[..., layout.aim] @ self._steady[:n].T
-        return gap if offsets is None else gap - offsets[0, :n]
-
-    def _error(self, situation: Array, carried: bool) -> Array | None:
-        """By stage, from the plan to the points that are priced, where these differ."""
-        if not (carried and self.indirect):
-            return None
-        first = situation[..., self.layout.estimate] - situation[..., self.layout.nominal]
-        error = powers(self._A_K, first, self.horizon + 1)
-        return np.concatenate([error, error @ self._K.T], axis=-1)
+        Under `indirect` the cost is that of the predicted estimate, which is the plan and an error.
+        """
+        layout, feedback, m = self.design.layout, self.design.feedback, self._m
+        target = parameters[..., : m + layout.loads.stop] @ self._steady.T
+        state, nominal = (parameters[..., m:][..., part] for part in (layout.state, layout.nominal))
+        gap = (nominal if carried and not self.indirect else state) - target[..., : self._n]
+        if not (carried and self.indirect and with_error):
+            return target, gap, None
+        error = powers(feedback.A_K, state - nominal, self.horizon + 1)
+        return target, gap, np.concatenate([error, error @ feedback.K.T], axis=-1)
 
 
 def _held(A: Array, B: Array, cost: Array, length: int) -> tuple[Array, Array]:
@@ -202,7 +214,7 @@ def _alike(table: Array, other: Array) -> bool:
     """Each entry is judged against its row and its column, since their units may differ widely."""
     size = np.abs(other)
     scale = np.minimum(size.max(axis=-1, keepdims=True), size.max(axis=-2, keepdims=True))
-    return bool((np.abs(table - other) <= 1e-11 * scale).all())
+    return bool((np.abs(table - other) <= _ROUNDING * scale).all())
 
 
 def _roll_out(factors: Array, gains: Array, steps: Array) -> Array:

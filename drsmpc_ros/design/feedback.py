@@ -1,60 +1,60 @@
 """The plant under a feedback gain: what follows from ``K`` before any bound is looked at."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from drsmpc_ros.design.augmentation import Model
+from drsmpc_ros.design.model import Model
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import lyapunov, quadratic
 from drsmpc_ros.numerics.modes import MARGINAL, radius
 
+# In distances between states, one without a weight counts for this much, per square of its reach.
+_LEAST_WEIGHT = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Feedback:
-    """The loop ``v = K x + θ``, in the coordinates of a `Model`.
+    """The loop ``v = K x + θ`` around a ``model``, with ``A_K = A + B K``.
 
-    ``S`` is the cost of following it for ever, and ``rows`` holds ``g = a + K'c`` for each row.
-    ``reach`` is the Gramian of the states that a ``θ`` of unit cost leads to, and ``row_reach``
-    roughly how far that moves each row: yardsticks for what nothing else gives a size.
+    ``x'Sx`` is the cost of following it for ever, and ``rows`` holds ``g = a + K'c`` for each row.
+    ``state_reach`` and ``row_reach`` are how far a ``θ`` of unit cost moves each state and each
+    row. They give a size to what has no other.
     """
 
+    model: Model
     K: Array
     A_K: Array
     S: Array
     rows: Array
-    reach: Array
+    state_reach: Array
     row_reach: Array
-
-    @property
-    def state_reach(self) -> Array:
-        return np.sqrt(np.abs(np.diag(self.reach)))
 
     @property
     def metric(self) -> Array:
         """``S``, with a little weight on every state so that none is beyond a reference's say."""
-        reach = np.diag(self.reach)
-        return self.S + 1e-6 * np.diag(1 / np.where(reach > 0, reach, np.inf))
+        reach = np.where(self.state_reach > 0, self.state_reach, np.inf)
+        return self.S + _LEAST_WEIGHT * np.diag(reach**-2)
 
 
 def close_loop(model: Model, K: Array) -> Feedback:
+    """The loop under a stabilising gain."""
     A_K, point = model.A + model.B @ K, np.vstack([np.eye(model.size), K])
-    cost, rows = model.cost @ point, model.rows.matrix @ point
+    cost, rows = np.vstack([model.cost, model.gain_cost]) @ point, model.rows.matrix @ point
     S = lyapunov(A_K.T, cost.T @ cost)
-    reach = lyapunov(
-        A_K, model.B @ np.linalg.solve(model.effort + model.B.T @ S @ model.B, model.B.T)
-    )
+    pushes = model.B @ np.linalg.solve(model.effort + model.B.T @ S @ model.B, model.B.T)
+    reach = lyapunov(A_K, pushes)
     direct = quadratic(model.rows.matrix[:, model.size :], np.linalg.inv(model.effort))
-    return Feedback(K, A_K, S, rows, reach, np.sqrt(quadratic(rows, reach) + direct))
+    state_reach, row_reach = np.abs(reach.diagonal()), quadratic(rows, reach) + direct
+    return Feedback(model, K, A_K, S, rows, np.sqrt(state_reach), np.sqrt(row_reach))
 
 
-def lqr(model: Model, cost: Array | None = None, used: np.ndarray | None = None) -> Array | None:
-    """The optimal gain, if it stabilises. It may be for another ``cost``, or fewer inputs."""
+def lqr(model: Model, used: np.ndarray | None = None) -> Array | None:
+    """The optimal gain of the ``used`` inputs, by default all. None if it does not stabilise."""
     size, m = model.B.shape
-    cost = model.cost if cost is None else cost
+    cost, K = np.vstack([model.cost, model.gain_cost]), np.zeros((m, size))
     used = np.ones(m, dtype=bool) if used is None else used
-    K = np.zeros((m, size))
     if used.any():
         # Inputs are rescaled to unit weight, since SciPy balances the states only.
         unit = 1 / np.linalg.norm(cost[:, size:][:, used], axis=0)
@@ -70,11 +70,18 @@ def lqr(model: Model, cost: Array | None = None, used: np.ndarray | None = None)
     return K if stabilises(model, K) else None
 
 
+def regulator_of(model: Model) -> Feedback | None:
+    """The optimal loop for the user's cost alone, if there is one."""
+    model = replace(model, gain_cost=model.gain_cost[:0])
+    return None if (K := lqr(model)) is None else close_loop(model, K)
+
+
 def stabilises(model: Model, K: Array) -> bool:
+    """Whether every pole of ``A + B K`` is clearly inside the unit circle."""
     return bool(np.isfinite(K).all()) and radius(model.A + model.B @ K) < MARGINAL
 
 
-def with_effort(model: Model, extra: Array) -> Array:
-    """The model's cost, and ``extra`` times each input's own weight on top."""
-    weight = np.diag(np.sqrt(extra * np.diag(model.effort)))
-    return np.vstack([model.cost, np.pad(weight, ((0, 0), (model.size, 0)))])
+def dearer_inputs(model: Model, extra: Array) -> Model:
+    """The model with ``extra`` times each input's own weight added to its cost."""
+    weight = np.pad(np.diag(np.sqrt(extra * np.diag(model.effort))), ((0, 0), (model.size, 0)))
+    return replace(model, cost=np.vstack([model.cost, weight]))

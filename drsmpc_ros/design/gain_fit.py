@@ -4,53 +4,51 @@ It is the LQR gain of another cost, in which each row that is short of room carr
 weights rise and fall with how short the rows still are.
 """
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from drsmpc_ros.design.augmentation import Model
-from drsmpc_ros.design.equilibria import Equilibria
-from drsmpc_ros.design.feedback import close_loop, lqr
-from drsmpc_ros.design.kalman import Belief
-from drsmpc_ros.design.tightening import Tightening
-from drsmpc_ros.design.tube import Tube, build_tube
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.design.feedback import lqr
+from drsmpc_ros.design.tube import SettledTube
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import positive
+from drsmpc_ros.numerics.rank import NEGLIGIBLE
 
-# The share of its room that the noise should take of a row at most.
-_GOAL = 0.7
-_ROUNDS = 40
+# The share of its room that the noise should take of a row at most, and a share that will do.
+_GOAL, _CLOSE_ENOUGH = 0.7, 0.735
+# The search: its rounds, the gain in that share for which a later round is preferred, a row's first
+# weight as a share of the noise's cost, and the least and largest factor on it in a round.
+_ROUNDS, _PROGRESS, _FIRST_WEIGHT, _FACTORS = 40, 0.01, 0.05, (0.3, 4.0)
 
 
-def fit_gain(
-    model: Model, cycle: Sequence[Belief], rule: Tightening, steady_rows: Array
-) -> Array | None:
-    """``steady_rows`` maps ``(η, 1)`` to the rows at rest. None if no gain leaves any room."""
+def with_fitted_gain(design: Design) -> Design:
+    """The design with a gain that leaves room, or the same one if no gain does."""
+    model, m, equilibria = design.model, len(design.feedback.K), design.equilibria
+    table = equilibria.rows @ equilibria.from_eta
+    steady_rows = np.column_stack([table[:, :m], table[:, m:] @ design.first_loads])
     weights: Array = np.zeros(len(model.rows))
-    best: tuple[float, Array | None] = 1.0, None
+    best, least = design, 1.0
     for _ in range(_ROUNDS):
-        K = lqr(model, np.vstack([model.cost, np.sqrt(weights)[:, None] * model.rows.matrix]))
-        if K is None:
+        extra = np.vstack([model.gain_cost, np.sqrt(weights)[:, None] * model.rows.matrix])
+        if (K := lqr(replace(model, gain_cost=extra))) is None:
             break
-        tube = build_tube(model, close_loop(model, K), cycle, rule)
-        taken = _room_taken(tube, steady_rows)
-        if (worst := float(taken.max(initial=0.0))) < best[0] - 0.01:
-            best = worst, K
-        if worst <= 1.05 * _GOAL:
-            return K
-        first = 0.05 * tube.tick_cost / positive(tube.std**2) * (taken > _GOAL)
-        weights = np.where(weights > 0, weights * np.clip((taken / _GOAL) ** 3, 0.3, 4), first)
-    return best[1]
+        trial = design.with_gain(K)
+        taken = _room_taken(trial.tube, steady_rows)
+        if (worst := float(taken.max(initial=0.0))) <= _CLOSE_ENOUGH:
+            return trial
+        if worst < least - _PROGRESS:
+            best, least = trial, worst
+        first = _FIRST_WEIGHT * trial.tube.tick_cost / positive(trial.tube.std**2) * (taken > _GOAL)
+        weights = np.where(weights > 0, weights * np.clip((taken / _GOAL) ** 3, *_FACTORS), first)
+    return best
 
 
-def rows_at_rest(equilibria: Equilibria, given: Array) -> Array:
-    """The rows as maps of ``(η, 1)``, under these loads."""
-    table, m = equilibria.rows @ equilibria.from_eta, len(equilibria.from_eta) - len(given)
-    return np.column_stack([table[:, :m], table[:, m:] @ given])
+def _room_taken(tube: SettledTube, steady_rows: Array) -> Array:
+    """Each row's back-off over its distance from the bounds, in the roomiest steady state.
 
-
-def _room_taken(tube: Tube, steady_rows: Array) -> Array:
-    """Each row's back-off over its distance from the bounds, in the roomiest steady state."""
+    ``steady_rows`` maps ``(η, 1)`` to the rows at rest.
+    """
     from scipy.optimize import linprog  # Slow to import, and few problems need it.
 
     rows = tube.rows
@@ -61,9 +59,10 @@ def _room_taken(tube: Tube, steady_rows: Array) -> Array:
     )
     table = np.column_stack([np.vstack([slope, -slope]), np.tile(need / tube.unit, 2)])
     finite = np.isfinite(limits)
+    # Room for ten times the back-off is plenty, and keeps the program bounded.
     bounds = [(None, None)] * slope.shape[1] + [(0, 10)]
     found = linprog(-np.eye(table.shape[1])[-1], table[finite], limits[finite], bounds=bounds)
     if found.status != 0:
         return np.full(len(rows), np.inf)
     room = (limits - table[:, :-1] @ found.x[:-1]).reshape(2, -1).min(axis=0) * tube.unit
-    return np.maximum(need / np.maximum(room, 1e-9 * tube.unit), tube.std / tube.largest_std)
+    return np.maximum(need / np.maximum(room, NEGLIGIBLE * tube.unit), tube.std / tube.largest_std)

@@ -2,47 +2,45 @@
 
 Its gains need only second moments. Under any noise law its innovations are white, and the error
 of its estimate is uncorrelated with them. So the estimate is a fully measured plant of its own,
-kicked by the innovations. With the whole state measured exactly, the kicks are the plant's noise.
+whose noise is the filter's correction. With the whole state measured, that is the plant's noise.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import quadratic, semidefinite_inverse
+from drsmpc_ros.numerics.linalg import quadratic
+from drsmpc_ros.numerics.rank import semidefinite_inverse
 
-# At the start, a reading is put down to a steady state this much sooner than to anything else.
-AT_REST = 1e3
+# A prior that says next to nothing has this many times the usual std.
+DIFFUSE = 1e3
 
 
-class Belief(NamedTuple):
-    """The filter at one tick.
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """The filter's covariances at one tick. They depend on when the sensors reported, not on what.
 
     ``L`` turns the innovations, of covariance ``S``, into the change of ``(x, bias)``, and ``P``
     is the covariance of the error after that. An absent sensor has zeros in ``L`` and ``S``.
-    ``kick`` is the covariance of what drives the tube, and ``blur`` the variance that the error
-    adds to each row. ``waited`` counts the ticks since each sensor's last reading, and ``calm``
-    those since the start or the last surprise.
+    ``waited`` counts the ticks since each sensor's last reading, and ``regular`` those for which
+    all sensors have reported when they were due.
     """
 
     L: Array
     S: Array
     P: Array
-    kick: Array
-    blur: Array
     waited: np.ndarray
-    calm: int
+    regular: int
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
     """``z⁺ = F z + w`` and ``y = H z + v``, with ``z = (x, bias)`` and covariances ``W``, ``V``.
 
-    ``to_tube`` maps a change of ``z`` to one of the model's state, seen from the steady state of
-    the loads. ``rows`` are the model's, on ``z``. ``resting`` is ``z`` at rest under one std of
-    each bias. With ``prior`` and ``scale`` it shapes the start.
+    A sensor reports once in ``every`` ticks. ``prior`` is the covariance of ``x`` before the first
+    readings, and the columns of ``resting`` are ``z`` at rest under one std of each unknown load.
+    ``scale`` is a typical size of each state, and 0 for the bias.
     """
 
     F: Array
@@ -50,8 +48,6 @@ class Filter:
     W: Array
     V: Array
     every: np.ndarray
-    to_tube: Array
-    rows: Array
     resting: Array
     prior: Array
     scale: Array
@@ -77,26 +73,27 @@ class Filter:
 
         L = fit(present)
         unknown = fit(np.ones_like(present)) * (~present * np.sqrt(quadratic(H, self.prior)))
-        P = (L * self.V) @ L.T + unknown @ unknown.T / AT_REST
-        # The bias moves the state of rest, and the sensors show only a part of that.
+        P = (L * self.V) @ L.T + unknown @ unknown.T / DIFFUSE
+        # A load moves the state of rest, and the sensors show only a part of that.
         unseen = self.resting - L @ self.H @ self.resting
         P += unseen @ unseen.T
-        return self._belief(L, np.zeros((len(H), len(H))), P, np.where(present, 0, self.every), 0)
+        return Belief(L, np.zeros((len(H), len(H))), P, np.where(present, 0, self.every), 0)
 
     def advance(self, belief: Belief, present: np.ndarray) -> Belief:
         """One tick on, with the readings of these sensors."""
-        calm = belief.calm + 1 if (present == self.due(belief)).all() else 0
+        regular = belief.regular + 1 if (present == self.due(belief)).all() else 0
         return self.measure(
-            self.F @ belief.P @ self.F.T + self.W, present, self.wait(belief, present), calm
+            self.F @ belief.P @ self.F.T + self.W, present, self.wait(belief, present), regular
         )
 
-    def measure(self, P: Array, present: np.ndarray, waited: np.ndarray, calm: int) -> Belief:
-        """From the covariance ``P`` that was predicted for the tick."""
+    def measure(self, P: Array, present: np.ndarray, waited: np.ndarray, regular: int) -> Belief:
+        """The measurement update, from the covariance ``P`` that was predicted for the tick."""
         H, V = self.H * present[:, None], self.V * present
         S = H @ P @ H.T + np.diag(V)
         L = self._exact(P @ H.T @ semidefinite_inverse(S), present)
         rest = np.eye(len(P)) - L @ H
-        return self._belief(L, S, rest @ P @ rest.T + (L * V) @ L.T, waited, calm)
+        P = rest @ P @ rest.T + (L * V) @ L.T
+        return Belief(L, S, (P + P.T) / 2, waited, regular)
 
     def _exact(self, L: Array, present: np.ndarray) -> Array:
         """An exact sensor is believed even where the model leaves no room for what it says."""
@@ -108,7 +105,3 @@ class Filter:
             return L
         spread = self.scale[:, None] ** 2 * H.T
         return L + spread @ semidefinite_inverse(H @ spread) @ (wanted - H @ L)
-
-    def _belief(self, L: Array, S: Array, P: Array, waited: np.ndarray, calm: int) -> Belief:
-        kick = self.to_tube @ L
-        return Belief(L, S, (P + P.T) / 2, kick @ S @ kick.T, quadratic(self.rows, P), waited, calm)

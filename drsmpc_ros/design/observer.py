@@ -3,17 +3,19 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
-from drsmpc_ros.design.augmentation import Model
-from drsmpc_ros.design.kalman import AT_REST, Belief, Filter
+from drsmpc_ros.design.feedback import Feedback
+from drsmpc_ros.design.kalman import DIFFUSE, Belief, Filter
+from drsmpc_ros.design.model import Model
+from drsmpc_ros.design.steady_states import Equilibria
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import positive
-from drsmpc_ros.numerics.modes import MARGINAL, first_unseen, radius, without_unseen_integrators
+from drsmpc_ros.numerics.modes import MARGINAL, first_unseen, radius, seen_part, unit_rows, unseen
+from drsmpc_ros.numerics.rank import NEGLIGIBLE, null_space
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.sensors import MAX_EVERY
 
@@ -21,73 +23,99 @@ from drsmpc_ros.problem.sensors import MAX_EVERY
 _SETTLED = 1e-4
 # A filter that has no limit, as under a bias without drift, stops learning after so many ticks.
 _PATIENCE = 2000
+# A covariance beyond this is about to overflow. The filter then knows nothing, and starts afresh.
+_LOST = 1e60
+# A signal takes part in a mode if it has this share of it. Only messages depend on this.
+_TAKES_PART = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Observer:
     """A `Filter`, and the ``cycle`` of beliefs that it settles into: one, unless a sensor is slow.
 
-    ``loads`` maps a change of ``z`` to one of the loads, and ``shift`` that to one of the model's
-    steady state.
+    ``to_loads`` maps a change of ``(x, bias)`` to one of the loads. ``unknown`` has a column for
+    each constant that the problem does not state, as a change of the model's constants.
     """
 
     filter: Filter
-    loads: Array
-    shift: Array
+    to_loads: Array
+    unknown: Array
     cycle: tuple[Belief, ...]
     has_limit: bool
 
-    def has_settled(self, belief: Belief) -> bool:
-        if (limit := self._by_wait.get(belief.waited.tobytes())) is None:
-            return False
-        return _close(belief.P, limit.P) or (belief.calm >= _PATIENCE and not self.has_limit)
+    def advance(self, belief: Belief | None, present: np.ndarray) -> Belief:
+        """The next belief, or after None the first. A settled filter stays in its cycle."""
+        kalman = self.filter
+        if belief is None or is_lost(belief):
+            return kalman.start(present)
+        stays = self.has_settled(belief) and (present == kalman.due(belief)).all()
+        following = self._in_cycle(kalman.wait(belief, present)) if stays else None
+        return following or kalman.advance(belief, present)
 
-    @cached_property
-    def _by_wait(self) -> dict[bytes, Belief]:
-        return {belief.waited.tobytes(): belief for belief in self.cycle}
+    def expected(self, belief: Belief) -> Belief:
+        """The next belief, if the sensors report when they are due."""
+        return self.advance(belief, self.filter.due(belief))
+
+    def has_settled(self, belief: Belief) -> bool:
+        """Whether the belief is as good as one of the cycle."""
+        if (limit := self._in_cycle(belief.waited)) is None:
+            return False
+        return _close(belief.P, limit.P) or (belief.regular >= _PATIENCE and not self.has_limit)
+
+    def _in_cycle(self, waited: np.ndarray) -> Belief | None:
+        key = waited.tobytes()
+        return next((belief for belief in self.cycle if belief.waited.tobytes() == key), None)
+
+
+def is_lost(belief: Belief) -> bool:
+    """Whether the filter has coasted on an unstable plant until it knows nothing."""
+    return not belief.P.max() < _LOST
 
 
 def build_observer(
-    problem: Problem, plant: Model, model: Model, reach: Array, steady: Array, shift: Array
+    problem: Problem, plant: Model, feedback: Feedback, equilibria: Equilibria
 ) -> Observer:
-    """``plant`` is the whole model, and ``model`` the one that is planned with.
-
-    ``reach`` is a typical size of each state, and ``steady`` spans the steady states.
-    """
-    n, bias = plant.n, problem.bias
+    """The filter of the whole ``plant``. The loop gives the states their sizes, and their rest."""
+    model, n, bias = feedback.model, plant.n, problem.bias
     count, pick = len(bias), np.eye(n + len(bias))
     F = np.vstack([np.hstack([plant.A[:n, :n], bias.E]), pick[n:]])
-    H = plant.sensing[:, :n] @ pick[:n]
-    state_scale = positive(reach[:n])
+    H, reach = plant.sensing[:, :n] @ pick[:n], feedback.state_reach[:n]
+    constants = model.constants[:, :n]
+    # A constant has no reach, but its row is scaled by the size at which it matters.
+    state_scale = np.where(reach > 0, reach, 1 / positive(np.linalg.norm(constants, axis=0)))
     scale = np.append(state_scale, 1 / positive(np.linalg.norm(bias.E.T / state_scale, axis=1)))
     # What no sensor sees and nothing depends on is left out of the covariance, where it would grow.
-    keep = without_unseen_integrators(F, np.vstack([H, model.tracked[:n, :n] @ pick[:n]]), scale)
-    known = model.constants[:, :n] @ pick[:n]
-    _require_detectable(problem, plant.signals[:, :n], keep @ F, np.vstack([H, known]), scale)
+    keep = seen_part(F, unit_rows(np.vstack([H, model.tracked[:n, :n] @ pick[:n]]), scale), scale)
+    seen = unit_rows(np.vstack([H, constants @ pick[:n]]), scale)
+    _require_detectable(problem, plant.signals[:, :n], keep @ F, seen, scale)
 
-    state = np.eye(model.size, n) @ pick[:n]
-    loads = np.vstack([pick[n:], np.zeros((len(problem.disturbances), n + count)), known])
-    unsure = np.where((reach[:n] > 0) | H[:, :n].any(axis=0), state_scale, 0.0)
+    unknown = _unknown_constants(problem, constants, H[:, :n], state_scale)
+    shift, steady = equilibria.load_response[:n], equilibria.by_eta[:n, : len(feedback.K)]
+    under_bias = np.vstack([shift[:, :count], np.eye(count)]) * bias.std
+    under_constants = pick[:, :n] @ shift[:, shift.shape[1] - len(constants) :] @ unknown
+    unsure = np.where((reach > 0) | H[:, :n].any(axis=0), state_scale, 0.0)
     kalman = Filter(
         F=keep @ F,
         H=H,
         W=keep @ block_diag(problem.W, np.diag(problem.dt * bias.drift**2)) @ keep.T,
         V=problem.sensors.variance,
         every=problem.sensors.every,
-        to_tube=model.tracked @ state - shift @ loads,
-        rows=model.rows.matrix[:, :n] @ pick[:n],
-        resting=np.vstack([shift[:n, :count], np.eye(count)]) * bias.std,
-        prior=AT_REST**2 * steady[:n] @ steady[:n].T + np.diag(unsure**2),
+        resting=np.hstack([under_bias, DIFFUSE * under_constants]),
+        prior=DIFFUSE**2 * steady @ steady.T + np.diag(unsure**2),
         scale=scale * (np.arange(n + count) < n),
     )
-    limit = _limit(kalman, scale)
-    return Observer(
-        kalman,
-        loads,
-        shift,
-        (limit,) if limit else _cycle(kalman, problem.source),
-        limit is not None,
-    )
+    measured = np.zeros((len(problem.disturbances), n + count))
+    to_loads, limit = np.vstack([pick[n:], measured, constants @ pick[:n]]), _limit(kalman, scale)
+    cycle = (limit,) if limit else _cycle(kalman, problem.source)
+    return Observer(kalman, to_loads, unknown, cycle, limit is not None)
+
+
+def _unknown_constants(problem: Problem, constants: Array, H: Array, scale: Array) -> Array:
+    """Those that the problem gives no value, and that the sensors can tell."""
+    stated = ~np.isnan(problem.constants) | (problem.rest_state != 0)
+    hidden = constants * scale @ unseen(problem.A, unit_rows(H, scale), 1.0, scale)
+    sizes = positive(np.linalg.norm(constants, axis=0))
+    return null_space(np.vstack([(constants / sizes).T[stated], hidden.T]))
 
 
 def _limit(kalman: Filter, scale: Array) -> Belief | None:
@@ -96,8 +124,8 @@ def _limit(kalman: Filter, scale: Array) -> Belief | None:
         return None
     present, outer = np.ones(len(kalman.H), dtype=bool), np.outer(scale, scale)
     first = kalman.advance(kalman.start(present), present)
-    if _close(kalman.advance(first, present).P, first.P, 1e-12):
-        return kalman.advance(first, present)
+    if ((second := kalman.advance(first, present)).P == first.P).all():
+        return second
     unit = positive(np.sqrt(np.diag(first.S)))
     noise = positive(np.diag(kalman.W / outer).max())
     F, H = kalman.F * scale / scale[:, None], kalman.H * scale * np.sqrt(noise) / unit[:, None]
@@ -118,10 +146,12 @@ def _cycle(kalman: Filter, source: str) -> tuple[Belief, ...]:
         beliefs = beliefs[-1:]
         for _ in range(period):
             beliefs.append(kalman.advance(beliefs[-1], kalman.due(beliefs[-1])))
-            if not beliefs[-1].P.max() < 1e100:
+            if is_lost(beliefs[-1]):
                 cause = "report too seldom for a plant that is this unstable. Lower `every`."
                 raise ProblemError("sensors", cause, source)
-        if beliefs[-1].calm >= _PATIENCE or _close(beliefs[-1].P, beliefs[0].P, 1e-7 * period):
+        if beliefs[-1].regular >= _PATIENCE or _close(
+            beliefs[-1].P, beliefs[0].P, NEGLIGIBLE * period
+        ):
             return tuple(beliefs[1:])
 
 
@@ -138,12 +168,14 @@ def _require_detectable(problem: Problem, signals: Array, F: Array, H: Array, sc
     sizes = positive(np.abs(signals) @ scale[:n])
     shown = np.abs(signals @ (shares * scale)[:n]) / sizes
     # An output is likelier than a state to be something that can be measured.
-    cure = names[n + shown[n:].argmax() if shown[n:].max(initial=0) > 1e-3 else shown.argmax()]
+    cure = names[
+        n + shown[n:].argmax() if shown[n:].max(initial=0) > _TAKES_PART else shown.argmax()
+    ]
     sensors = ", ".join(problem.sensors.names)
     mixed = [
         name
         for name, share in zip(problem.bias.names, shares[n:], strict=True)
-        if abs(share) > 1e-3
+        if abs(share) > _TAKES_PART
     ]
     if mixed:
         raise ProblemError(

@@ -1,22 +1,19 @@
-"""The QP of one strategy: least ``|y|²`` with every row inside its limits."""
-
-from typing import NamedTuple
+"""The QP of one strategy: least ``|y|²`` with every row between its bounds."""
 
 import numpy as np
 
-from drsmpc_ros.design.assembly import Design
-from drsmpc_ros.design.condensing import Prediction
-from drsmpc_ros.design.limits import Limits
-from drsmpc_ros.design.tube import TOLERANCE
+from drsmpc_ros.design.condensing import Ending, Prediction
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.polyhedron import Polyhedron
 
 
-class Response(NamedTuple):
-    """The ``values`` of all rows, and `Prediction.head`."""
-
-    values: Array
-    head: Array
+def setpoint_ending(design: Design) -> Ending:
+    """How a plan for a setpoint ends. With no bounds, a fixed target makes it exactly LQR."""
+    if design.drifts:
+        return Ending.FREE
+    tracking = design.problem.controller.terminal == "tracking" and len(design.terminal_set)
+    return Ending.TRACKING if tracking else Ending.FIXED
 
 
 class Qp:
@@ -24,82 +21,78 @@ class Qp:
 
     Breaking a row by its ``softness`` costs as much as ``|y| = 1``; at 0 it is hard. With
     ``bare_inputs``, the bounds on the commands are not tightened.
+
+    A *response* holds the value of each row, and then the next nominal state and the command.
     """
 
     def __init__(
         self,
-        design: Design,
         prediction: Prediction,
         region: Polyhedron,
         softness: Array | float = 0.0,
         *,
         bare_inputs: bool = False,
     ) -> None:
-        self.prediction, self.region, self._tube = prediction, region, design.tube
-        self._rows, self.bare_inputs = design.model.rows, bare_inputs
-        self._on_theta = design.equilibria.rows[:, : len(design.feedback.K)]
+        self.prediction, self.region, self.bare_inputs = prediction, region, bare_inputs
+        self.design = design = prediction.design
+        self._rows, (self._m, self._n) = design.model.rows, design.feedback.K.shape
         # A stage that lasts for several ticks may change the input by that many steps.
         before = np.array([1, *prediction.lengths[:-1]])[:, None]
-        self.per_unit = 1 / (self._tube.unit * np.where(self._rows.on_change, before, 1))
-        self.softness = np.append(softness + 0 * self.per_unit, np.zeros(len(region)))
+        self._per_unit = 1 / (design.tube.unit * np.where(self._rows.on_change, before, 1))
+        self.softness = np.append(softness + 0 * self._per_unit, np.zeros(len(region)))
 
     @classmethod
-    def whole(cls, design: Design, horizon: int) -> "Qp":
-        """The paper's problem: hard rows, and the terminal set."""
-        terminal = design.terminal
-        return cls(design, Prediction(design, horizon, free=terminal.free), terminal.region)
+    def with_terminal_set(cls, design: Design, ending: Ending) -> "Qp":
+        """The paper's problem, whose rows are all hard."""
+        return cls(Prediction(design, design.problem.horizon, ending), design.terminal_set)
 
     def __len__(self) -> int:
         return len(self.softness)
 
-    def respond(self, situation: Array, y: Array, offsets: Array | None, carried: bool) -> Response:
-        prediction = self.prediction
-        points, theta, distance = prediction.trajectory(situation, y, offsets, carried)
-        stages = points[..., :-1, :] @ self._rows.matrix.T * self.per_unit
-        end = np.concatenate(
-            [distance, theta, situation[..., prediction.layout.given][..., :-1]], -1
-        )
-        values = [stages.reshape(*y.shape[:-1], self.per_unit.size), end @ self.region.rows.T]
-        return Response(np.concatenate(values, -1), prediction.head(situation, points))
+    def respond(self, parameters: Array, y: Array, carried: bool) -> Array:
+        """The response to a decision. It is linear in both, and takes rows of them."""
+        points, theta, distance = self.prediction.trajectory(parameters, y, carried)
+        layout, estimate = self.design.layout, parameters[..., self._m :]
+        end = np.concatenate([distance, theta, estimate[..., layout.loads][..., :-1]], axis=-1)
+        error = estimate[..., layout.state] - points[..., 0, : self._n]
+        return self._response(points, end @ self.region.rows.T, error @ self.design.feedback.K.T)
 
-    def preview(self, situation: Array, offsets: Array) -> tuple[Array, Response]:
-        """A situation that stands in for this one under a preview, and what its response lacks."""
-        layout, size = self.prediction.layout, offsets.shape[1] - self._on_theta.shape[1]
-        seen = situation.copy()
-        seen[layout.nominal] -= offsets[0, :size]
-        seen[layout.estimate] -= offsets[0, :size]
-        stages = offsets[:-1] @ self._rows.matrix.T * self.per_unit
-        values = np.concatenate([stages.ravel(), self.region.rows[:, :size] @ offsets[-1, :size]])
-        return seen, Response(values, np.concatenate([offsets[1, :size], offsets[0, size:]]))
+    def respond_to_path(self, path: Array) -> Array:
+        """What a reference path adds to every response."""
+        points = self.prediction.extended(path)
+        return self._response(points, self.region.rows[:, : self._n] @ points[-1, : self._n], 0.0)
 
-    def bounds(self, limits: Limits) -> tuple[Array, Array]:
-        sides, tail = [], len(self.per_unit) - len(limits.lower)
-        for table, settled, bare, last in zip(
-            (limits.lower, limits.upper),
-            self._tube.bounds,
-            (self._rows.lower, self._rows.upper),
-            (self.region.lower, self.region.upper),
-            strict=True,
-        ):
-            if tail:
+    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Of all rows, from tables of horizon × the model's rows. A tail gets settled ones."""
+        tube, rows, region = self.design.tube, self._rows, self.region
+
+        def side(table: Array, settled: Array, bare: Array, last: Array) -> Array:
+            if tail := len(self._per_unit) - len(table):
                 table = np.vstack([table, np.tile(settled, (tail, 1))])
             if self.bare_inputs:
-                table = np.where(self._rows.on_plant, table, bare)
-            sides.append(np.concatenate([(table / self._tube.unit).ravel(), last]))
-        return sides[0], sides[1]
+                table = np.where(rows.on_plant, table, bare)
+            return np.concatenate([(table / tube.unit).ravel(), last])
+
+        return (
+            side(lower, tube.bounds[0], rows.lower, region.lower),
+            side(upper, tube.bounds[1], rows.upper, region.upper),
+        )
 
     def gradients(self, indices: np.ndarray) -> Array:
         """Of these rows, given in rising order, by ``y``."""
-        count, width, m = self.per_unit.size, self._rows.matrix.shape[1], self._on_theta.shape[1]
+        count, n, m = self._per_unit.size, self._n, self._m
         stages, which = np.divmod(indices[indices < count], max(len(self._rows), 1))
-        scale, last = (
-            self.per_unit[stages, which, None],
-            self.region.rows[indices[indices >= count] - count],
-        )
+        scale = self._per_unit[stages, which, None]
+        last = self.region.rows[indices[indices >= count] - count]
+        by_stage, at_end = self.design.equilibria.rows[which, :m] * scale, last[:, n : n + m]
+        if self.prediction.ending is not Ending.TRACKING:
+            # The points do not move with θ, so the distance from its steady state does.
+            by_stage = 0 * by_stage
+            at_end = at_end - last[:, :n] @ self.design.equilibria.point[:n, :m]
         return self.prediction.gradients(
-            np.append(stages, np.full(len(last), len(self.per_unit))),
-            np.vstack([self._rows.matrix[which] * scale, last[:, :width]]),
-            np.vstack([self._on_theta[which] * scale, last[:, width - m : width]]),
+            np.append(stages, np.full(len(last), len(self._per_unit))),
+            np.vstack([self._rows.matrix[which] * scale, last[:, : n + m]]),
+            np.vstack([by_stage, at_end]),
         )
 
     def a_tick_later(self, indices: np.ndarray) -> np.ndarray:
@@ -107,9 +100,8 @@ class Qp:
         count = len(self._rows)
         return np.where(indices < count * self.prediction.horizon, indices - count, indices)
 
-    def admits(self, values: Array, limits: Limits) -> bool:
-        """Whether a plan meets every row to within the tolerance."""
-        lower, upper = self.bounds(limits)
-        return not limits.void and bool(
-            (np.maximum(lower - values, values - upper) <= TOLERANCE).all()
-        )
+    def _response(self, points: Array, terminal: Array, feedback: Array | float) -> Array:
+        stages = points[..., :-1, :] @ self._rows.matrix.T * self._per_unit
+        stages = stages.reshape(*points.shape[:-2], self._per_unit.size)
+        command = points[..., 0, self._n :] + feedback
+        return np.concatenate([stages, terminal, points[..., 1, : self._n], command], axis=-1)

@@ -4,25 +4,25 @@ import math
 
 import numpy as np
 
-from drsmpc_ros.design.steady_states import SteadyStates
-from drsmpc_ros.design.tube import Tube
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.design.tube import SettledTube
 from drsmpc_ros.errors import EmptySetError
-from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.problem.problem import Problem
 
 
-def lack_of_room(
-    problem: Problem, tube: Tube, steady: SteadyStates, given: Array
-) -> EmptySetError | None:
+def lack_of_room(design: Design) -> EmptySetError | None:
     """None if every band has room, and a steady state lies inside them all."""
-    load = tube.std / tube.largest_std
-    if (load >= 1).any():
-        worst, *others = (int(i) for i in np.argsort(-load) if load[i] >= 1)
+    problem, tube = design.problem, design.tube
+    share = tube.std / tube.largest_std
+    if (share >= 1).any():
+        worst, *others = (int(i) for i in np.argsort(-share) if share[i] >= 1)
         cause = _explain_empty(tube, worst)
         if others:
             cause += f" Also too narrow: {', '.join(problem.constraints[i].name for i in others)}."
         return EmptySetError(tube.rows.places[worst], cause, problem.source)
-    if not (rows := steady.conflict(given)):
+    steady, constants = design.admissible, design.layout.constants
+    rows, on_loads = steady.conflict(design.first_loads), steady.table[:, len(design.feedback.K) :]
+    # A constant that is yet to be measured may well settle the conflict.
+    if not rows or (on_loads[rows, constants] @ design.observer.unknown).any():
         return None
     shift = tube.rows.shift
     bands = " and ".join(
@@ -36,10 +36,10 @@ def lack_of_room(
     )
 
 
-def _explain_empty(tube: Tube, row: int) -> str:
+def _explain_empty(tube: SettledTube, row: int) -> str:
     std, allowed, half_width = tube.std[row], tube.largest_std[row], tube.rows.half_width[row]
     risk = _round_up(tube.rule.least_risk(std / half_width))
-    if tube.blur[row] > std**2 / 2:
+    if tube.estimation_variance[row] > std**2 / 2:
         last = "or measure it better, since most of this is the error of its estimate"
     else:
         last = "or weigh it more in the cost" if tube.rows.on_plant[row] else "or lower the gain"

@@ -37,15 +37,22 @@ class Rows:
 
     @property
     def hard(self) -> np.ndarray:
+        """Which rows come from ``saturation``."""
         return np.arange(len(self)) >= self.stated
 
     @property
+    def on_input(self) -> np.ndarray:
+        """Which rows bound the present command alone."""
+        return ~self.on_plant & ~self.on_change
+
+    @property
     def half_width(self) -> Array:
+        """Of each band. Infinite if it is one-sided."""
         return (self.upper - self.lower) / 2
 
 
 def build_rows(problem: Problem, actuators: Actuators, signals: Array, past: Array) -> Rows:
-    """``signals`` and ``past`` are maps of ``(x, v, 1)``, as in `augment`."""
+    """Of a problem. ``signals`` and ``past`` are maps of ``(x, v, 1)``, as in `augment`."""
     entries = [_stated(c, problem.delays, actuators, signals, past) for c in problem.constraints]
     places = [c.place for c in problem.constraints]
     on_plant = [c.on_plant for c in problem.constraints]
@@ -60,7 +67,7 @@ def build_rows(problem: Problem, actuators: Actuators, signals: Array, past: Arr
         # On each side, only the inputs that work on that side have a say.
         low = low[actuators.minus[members, j] != 0].max()
         high = high[actuators.plus[members, j] != 0].min()
-        step = (problem.max_change[members] / np.abs(slope[members])).min()
+        step = min(actuators.rate_plus[j], actuators.rate_minus[j])
         name = ", ".join(problem.inputs[i] for i in members)
         for change, row, limits, fallback in (
             (False, past[0, j], (low, high), 1.0),

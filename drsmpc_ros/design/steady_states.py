@@ -1,77 +1,105 @@
-"""The steady states that fit the tightened bounds."""
+"""The steady states of the plant, and those among them that fit the tightened bounds."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from drsmpc_ros.design.equilibria import Equilibria
-from drsmpc_ros.design.tube import Tube
+from drsmpc_ros.design.feedback import Feedback
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.daqp import NearestPoint
-
-# Steady states stay this share inside the tightened bands, which makes the terminal set finite.
-_INSET = 1e-3
-
-Search = tuple[Array, NearestPoint]
+from drsmpc_ros.numerics.daqp import nearest_point
+from drsmpc_ros.numerics.linalg import balance, positive, root, triangular
+from drsmpc_ros.numerics.rank import NEGLIGIBLE, pseudo_inverse, without_negligible
 
 
-class SteadyStates:
-    """Those with ``lower ≤ rows (θ, loads, 1) ≤ upper``.
+@dataclass(frozen=True, eq=False)
+class Equilibria:
+    """Under ``v = K x + θ`` the plant settles, so ``θ`` and the loads name every steady state.
 
-    ``table`` holds the same rows as maps of ``(η, loads, 1)``, each in its own unit. ``given``
-    always stands for ``(loads, 1)``.
+    ``point`` and ``rows`` map ``(θ, loads)`` to the steady point and to the value of each row.
+    ``distance`` gives a vector whose square is ``x'Sx + v'Rv`` from the operating point.
+
+    ``η`` is ``θ`` in other coordinates, in which that distance is ``|η|`` and a part that ``η`` has
+    no hold on. ``to_eta`` maps ``(θ, loads)`` to ``η``, and ``from_eta`` maps ``(η, loads)`` back
+    to ``(θ, loads)``. ``by_eta`` is ``point`` as a map of ``(η, loads)``.
+
+    ``load_response`` is how the steady point shifts with each load but the last, if the inputs
+    first hold what is weighed or bounded in the plant, and then spare themselves.
     """
 
-    def __init__(self, equilibria: Equilibria, tube: Tube) -> None:
-        lower, upper = tube.bounds
-        # An input that the feedback leaves alone can rest on its very limit.
-        moved = tube.feedback.rows.any(axis=1)
-        self.inset = _INSET * moved * np.minimum(tube.unit, (upper - lower) / 2)
-        # The unit of a one-sided row is its distance from the operating point, which may be vast.
-        far = np.isinf(upper - lower) & (tube.std > 0)
-        self.inset = np.minimum(
-            self.inset, np.where(far, np.maximum(tube.std, 1e-6 * tube.unit), np.inf)
-        )
-        self.lower, self.upper = lower + self.inset, upper - self.inset
-        self.table = equilibria.rows @ equilibria.from_eta / tube.unit[:, None]
-        self._lower, self._upper = self.lower / tube.unit, self.upper / tube.unit
-        self._m = len(tube.feedback.K)
+    point: Array
+    rows: Array
+    distance: Array
+    to_eta: Array
+    from_eta: Array
+    by_eta: Array
+    load_response: Array
 
-    def excess(self, eta: Array, given: Array) -> Array:
+
+def find_equilibria(feedback: Feedback) -> Equilibria:
+    """The steady states of a loop."""
+    model, (m, size) = feedback.model, feedback.K.shape
+    balanced, scale = balance(np.eye(size) - feedback.A_K)
+    forcing = np.hstack([model.B, model.forcing]) / scale[:, None]
+    state = scale[:, None] * np.linalg.solve(balanced, forcing)
+    pick = np.eye(forcing.shape[1])
+    point = np.vstack([state, feedback.K @ state + pick[:m]])
+
+    # What all but cancels is zero, such as the steady velocity of an integrator.
+    reach, rows = feedback.state_reach, model.rows.matrix @ point
+    largest = (np.abs(state[:, :m]) / np.where(reach > 0, reach, np.inf)[:, None]).max(axis=0)
+    terms = np.outer(np.abs(feedback.rows) @ reach, largest) + np.abs(model.rows.matrix[:, size:])
+    rows[:, :m] = without_negligible(rows[:, :m], terms)
+
+    # This is definite in θ even where S is singular.
+    away = point - np.outer(model.rest, pick[-1])
+    distance = block_diag(root(feedback.S), root(model.effort)) @ away
+    to_eta, from_eta = triangular(distance)[:m], pick.copy()
+    from_eta[:m] = np.linalg.solve(to_eta[:, :m], np.hstack([np.eye(m), -to_eta[:, m:]]))
+
+    by_eta = point @ from_eta
+    weighed = model.cost[model.cost[:, : model.n].any(axis=1)]
+    bounded = (model.rows.matrix / positive(feedback.row_reach)[:, None])[model.rows.on_plant]
+    moved = np.vstack([weighed, bounded]) @ by_eta[:, :-1]
+    response = by_eta[:, m:-1] - by_eta[:, :m] @ pseudo_inverse(moved[:, :m]) @ moved[:, m:]
+    return Equilibria(point, rows, distance, to_eta, from_eta, by_eta, response)
+
+
+class Admissible:
+    """The steady states whose rows lie between ``lower`` and ``upper``.
+
+    ``table`` holds the rows as maps of ``(η, loads)``, each divided by its ``unit``.
+    """
+
+    def __init__(self, equilibria: Equilibria, lower: Array, upper: Array, unit: Array) -> None:
+        self.lower, self.upper, self._m = lower, upper, len(equilibria.to_eta)
+        self.table = equilibria.rows @ equilibria.from_eta / unit[:, None]
+        self._lower, self._upper = lower / unit, upper / unit
+
+    def excess(self, eta: Array, loads: Array) -> Array:
         """How far each row is beyond its bounds, in its own unit. Negative inside."""
-        values = self.table @ np.concatenate([eta, given])
+        values = self.table.dot(np.concatenate([eta, loads]))
         return np.maximum(self._lower - values, values - self._upper)
 
-    def along(self, directions: Array) -> Search:
-        """What `nearest` needs to search in these directions."""
-        return directions, NearestPoint(self.table[:, : self._m] @ directions)
-
-    def nearest(self, search: Search, start: Array, given: Array) -> Array | None:
-        """The ``η = start + directions y`` of least ``|y|`` that meets all the rows it can move."""
-        directions, solver = search
-        values = self.table @ np.concatenate([start, given])
-        if (y := solver.solve(self._lower - values, self._upper - values)) is None:
+    def nearest(self, start: Array, directions: Array, loads: Array) -> Array | None:
+        """The ``η = start + directions · y`` of least ``|y|`` that meets each row it can move."""
+        values, slopes = self.table @ np.concatenate([start, loads]), self.table[:, : self._m]
+        y = nearest_point(slopes @ directions, self._lower - values, self._upper - values)
+        if y is None:
             return None
         eta = start + directions @ y
-        return eta if (self.excess(eta, given)[solver.moving] <= 1e-7).all() else None
+        return eta if (self.excess(eta, loads)[slopes.any(axis=1)] <= NEGLIGIBLE).all() else None
 
-    def inequalities(self, eta: Array) -> Array:
-        """For ``η`` as a map of ``given``: rows that are all at most 0 if it is admissible."""
-        one = np.eye(eta.shape[1])[-1]
-        values = self.table @ np.vstack([eta, np.eye(len(one))])
-        rows, bounds = np.vstack([values, -values]), np.append(self._upper, -self._lower)
-        finite = np.isfinite(bounds)
-        return rows[finite] - np.outer(bounds[finite], one)
-
-    def conflict(self, given: Array) -> list[int]:
+    def conflict(self, loads: Array) -> list[int]:
         """A smallest set of rows that no steady state meets. Empty if one meets them all."""
-        values = self.table[:, self._m :] @ given
+        values = self.table[:, self._m :] @ loads
         lower, upper = self._lower - values, self._upper - values
 
         def clash(rows: list[int]) -> bool:
             M = self.table[rows, : self._m]
-            y = NearestPoint(M).solve(lower[rows], upper[rows])
-            return y is None or bool(
-                (np.maximum(lower[rows] - M @ y, M @ y - upper[rows]) > 1e-7).any()
-            )
+            if (y := nearest_point(M, lower[rows], upper[rows])) is None:
+                return True
+            return bool((np.maximum(lower[rows] - M @ y, M @ y - upper[rows]) > NEGLIGIBLE).any())
 
         rows = list(range(len(values)))
         if not clash(rows):

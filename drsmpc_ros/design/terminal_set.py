@@ -1,20 +1,20 @@
-"""Terminal sets, as polyhedra in (distance from the steady state, θ, loads)."""
-
-from dataclasses import dataclass
+"""The terminal set: a polyhedron in (the last state less a steady state, that one's θ, loads)."""
 
 import numpy as np
 
-from drsmpc_ros.design.equilibria import Equilibria
-from drsmpc_ros.design.steady_states import SteadyStates
-from drsmpc_ros.design.tube import Tube
+from drsmpc_ros.design.steady_states import Equilibria
+from drsmpc_ros.design.tube import SettledTube
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import positive, powers
 from drsmpc_ros.numerics.polyhedron import Polyhedron, stack
+from drsmpc_ros.numerics.rank import NEGLIGIBLE
+from drsmpc_ros.problem.problem import Problem
 
 # With one-sided rows alone the iteration need not end, so the distance from the steady state is
-# also kept within this many of the row's units.
+# also kept within so many times the row's usual travel.
 _FAR = 1e4
+# A slower loop would take minutes, and is refused.
 _MAX_STEPS = 50_000
 # Pruning a set takes work of about rows² × columns. Beyond this, keeping the rows costs less.
 _PRUNING_WORK = 3e7
@@ -24,40 +24,37 @@ _SAMPLED_ROWS = 2000
 _FEW_COLUMNS, _SLOW_LOOP = 30, 1000
 
 
-@dataclass(frozen=True)
-class Terminal:
-    """``(x̄_N − x_s, θ, loads)`` must lie in ``region``. If ``free``, the plan chooses ``θ``."""
-
-    region: Polyhedron
-    free: bool
-
-
-def build_terminal(kind: str, tube: Tube, equilibria: Equilibria, steady: SteadyStates) -> Terminal:
+def build_terminal_set(problem: Problem, tube: SettledTube, equilibria: Equilibria) -> Polyhedron:
+    """The set that ``controller.terminal`` asks for. Its columns lack the loads' last entry."""
     rows, feedback = tube.rows, tube.feedback
     bounded = np.isfinite(rows.lower) | np.isfinite(rows.upper)
 
-    def region(on_distance: Array, lower: Array, upper: Array) -> Polyhedron:
+    def region(on_distance: Array, inset: Array | float) -> Polyhedron:
         table, constant = equilibria.rows[:, :-1], equilibria.rows[:, -1]
-        whole = Polyhedron(np.hstack([on_distance, table]), lower - constant, upper - constant)
-        return whole.divided(tube.unit)
+        lower, upper = tube.bounds[0] + inset - constant, tube.bounds[1] - inset - constant
+        return Polyhedron(np.hstack([on_distance, table]), lower, upper).divided(tube.unit)
 
-    admissible = region(feedback.rows, *tube.bounds)
-    if kind == "paper":
-        on_state = ~rows.matrix[:, len(feedback.A_K) :].any(axis=1)
-        return Terminal(admissible.subset(bounded & on_state), free=False)
-    if not bounded.any():
-        # Nothing can become infeasible, and a fixed target makes the controller exactly LQR.
-        return Terminal(admissible.subset(bounded), free=False)
-    at_rest = region(0 * feedback.rows, steady.lower, steady.upper).subset(bounded)
+    admissible = region(feedback.rows, 0.0)
+    if problem.controller.terminal == "paper" or not bounded.any():
+        return admissible.subset(bounded & ~rows.matrix[:, len(feedback.A_K) :].any(axis=1))
     # The invariant set of a fixed target is the slice of this one at the target's θ.
-    inset = (steady.inset / tube.unit)[bounded]
-    invariant = _maximal_invariant(feedback.A_K, admissible.subset(bounded), at_rest, inset)
-    return Terminal(invariant, free=kind == "tracking")
+    at_rest = region(0 * feedback.rows, tube.inset).subset(bounded)
+    inset = (tube.inset / tube.unit)[bounded]
+    far = (_FAR * tube.travel / tube.unit)[bounded]
+    invariant = _maximal_invariant(feedback.A_K, admissible.subset(bounded), at_rest, inset, far)
+    if invariant is None:
+        raise ProblemError(
+            "controller.terminal",
+            f"the loop needs more than {_MAX_STEPS} ticks to settle, too many for an invariant "
+            "set. Use a longer dt, a faster gain, or `terminal: paper`.",
+            problem.source,
+        )
+    return invariant
 
 
 def _maximal_invariant(
-    A_K: Array, admissible: Polyhedron, at_rest: Polyhedron, inset: Array
-) -> Polyhedron:
+    A_K: Array, admissible: Polyhedron, at_rest: Polyhedron, inset: Array, far: Array
+) -> Polyhedron | None:
     """The points of ``at_rest`` from which the loop stays in ``admissible`` for ever.
 
     Each row is carried on through ``A_K`` until the earlier rows imply it, after which they imply
@@ -65,13 +62,13 @@ def _maximal_invariant(
     whether the row has shrunk to within its ``inset``, and where that is affordable, exactly.
     """
     n, width = len(A_K), admissible.upper - admissible.lower
-    open_sided = admissible.subset(width > 2 * _FAR)
-    far = np.full(len(open_sided), _FAR)
+    is_open, width = width > 2 * far, np.where(width > 2 * far, far, width)
+    open_sided, far = admissible.subset(is_open), far[is_open]
     distance = open_sided.rows * (np.arange(admissible.rows.shape[1]) < n)
     front = stack([admissible, Polyhedron(distance, -far, far)])
     slack = np.append(inset, far)
     # No row moves further than this with the distance alone.
-    swing = np.append(np.where(width > 2 * _FAR, _FAR, width), far)
+    swing = np.append(width, far)
 
     region, shrinking, step = at_rest, np.zeros((0, n)), 0
     while step < _MAX_STEPS:
@@ -90,11 +87,7 @@ def _maximal_invariant(
         front, slack, swing = front.subset(needed), slack[needed], swing[needed]
         if not len(front):
             return region.pruned() if len(region) ** 2 * columns <= _PRUNING_WORK else region
-    raise ProblemError(
-        "controller.terminal",
-        f"the loop needs more than {_MAX_STEPS} ticks to settle, too many for an invariant set. "
-        "Use a longer dt, a faster gain, or `terminal: paper`.",
-    )
+    return None
 
 
 def _sample(region: Polyhedron, newest: int) -> Polyhedron:
@@ -108,6 +101,7 @@ def _swing(rows: Array, known: Array) -> Array:
     """A bound on ``|row · δ|`` where each ``|known · δ|`` is at most 1. It may be infinite."""
     size = positive(np.linalg.norm(known, axis=0))
     rows, known = rows / size, known / size
-    mix = rows @ np.linalg.pinv(known, 1e-12)
-    spanned = np.linalg.norm(mix @ known - rows, axis=1) <= 1e-8 * np.linalg.norm(rows, axis=1)
+    mix = rows @ np.linalg.pinv(known, NEGLIGIBLE**2)
+    left = np.linalg.norm(mix @ known - rows, axis=1)
+    spanned = left <= NEGLIGIBLE * np.linalg.norm(rows, axis=1)
     return np.where(spanned, np.abs(mix).sum(axis=1), np.inf)

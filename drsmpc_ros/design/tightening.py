@@ -1,4 +1,4 @@
-"""How far a nominal value must stay from its bounds, given the deviation around it."""
+"""The back-off: how far a planned value must stay from its bounds, given the std around it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,6 +7,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import positive
+
+# Enough to find a quantile to twelve digits.
+_BISECTIONS = 40
 
 
 class Tightening(NamedTuple):
@@ -40,7 +44,7 @@ def _exact(sigma: Array, b: Array, p: Array) -> Array:
     While ``σ`` is small the worst law ignores the far bound, which is Cantelli's case.
     """
     near = _cantelli(sigma, p)
-    small = near <= b * (1 - p + 1e-300)
+    small = np.isinf(b) | (near <= np.where(np.isinf(b), 0.0, b) * (1 - p))
     b = np.where(np.isinf(b), 0.0, b)
     return np.where(small, near, b - np.sqrt(np.maximum(p * b**2 - sigma**2, 0.0)))
 
@@ -53,8 +57,8 @@ def _gaussian(sigma: Array, b: Array, p: Array) -> Array:
     """Bisects, in units of ``σ``, between giving the near bound all of the risk and half of it."""
     near = np.maximum(-ndtri(p), 0.0) + 0 * sigma
     far = np.where(np.isinf(b), near, -ndtri(p / 2))
-    width = 2 * b / np.maximum(sigma, 1e-100)
-    for _ in range(40):
+    width = 2 * b / positive(sigma)
+    for _ in range(_BISECTIONS):
         middle = (near + far) / 2
         safe = ndtr(-middle) + ndtr(middle - width) <= p
         near, far = np.where(safe, near, middle), np.where(safe, middle, far)

@@ -1,1 +1,1 @@
-"""Linear algebra, polyhedra and the least-distance solver. Knows nothing of control."""
+"""Linear algebra, ranks, polyhedra, caches and QP solvers. Knows nothing of control."""

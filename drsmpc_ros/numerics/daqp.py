@@ -54,23 +54,16 @@ class Daqp:
             self._model.update(sense=self._inactive)
 
 
-class NearestPoint:
-    """The same problem for rows of any length. Those of no length are left out."""
-
-    def __init__(self, M: Array) -> None:
-        norm = np.linalg.norm(M, axis=1)
-        self.moving = norm > 1e-12 * norm.max(initial=0.0)
-        self._norm, self._origin = norm[self.moving], np.zeros(M.shape[1])
-        self._shortest = 1 / self._norm.max(initial=1e-300)
-        self._solver = Daqp(M[self.moving] / self._norm[:, None])
-
-    def solve(self, lower: Array, upper: Array) -> Array | None:
-        lower, upper = lower[self.moving] / self._norm, upper[self.moving] / self._norm
-        distance = np.maximum(lower, -upper).max(initial=0.0)
-        if distance <= 0:
-            return self._origin
-        # DAQP's tolerances are absolute, so the problem is posed in its most telling length.
-        unit = min(distance, self._shortest)
-        self._solver.reset()
-        y = self._solver.solve(lower / unit, upper / unit)[1]
-        return None if y is None else unit * y
+def nearest_point(M: Array, lower: Array, upper: Array) -> Array | None:
+    """The same problem, solved once, for rows of any length. Those of no length are left out."""
+    norm = np.linalg.norm(M, axis=1)
+    moving = norm > 1e-12 * norm.max(initial=0.0)
+    norm = norm[moving]
+    lower, upper = lower[moving] / norm, upper[moving] / norm
+    distance = np.maximum(lower, -upper).max(initial=0.0)
+    if distance <= 0:
+        return np.zeros(M.shape[1])
+    # DAQP's tolerances are absolute, so the problem is posed in its most telling length.
+    unit = min(distance, 1 / norm.max())
+    y = Daqp(M[moving] / norm[:, None]).solve(lower / unit, upper / unit)[1]
+    return None if y is None else unit * y

@@ -34,6 +34,14 @@ def lyapunov(A: Array, C: Array) -> Array:
     return (P + P.T) / 2
 
 
+def gramian(A: Array, C: Array, ticks: int) -> Array:
+    """``C + A C A' + A² C A²' + …`` over at least so many ticks. Growth is taken out of ``A``."""
+    power = A / max(np.abs(np.linalg.eigvals(A)).max(), 1.0)
+    for _ in range((ticks - 1).bit_length()):
+        C, power = C + power @ C @ power.T, power @ power
+    return C
+
+
 def quadratic(rows: Array, M: Array) -> Array:
     """``r' M r`` for each row ``r``, for semidefinite ``M``."""
     return np.maximum(((rows @ M) * rows).sum(axis=-1), 0.0)
@@ -55,7 +63,7 @@ def powers(A: Array, start: Array, count: int) -> Array:
 
 
 def filtered(A: Array, forcing: Array) -> Array:
-    """``x[k] = A x[k−1] + forcing[k]`` from rest, for stable ``A``, in log₂ steps."""
+    """``x[k] = A x[k−1] + forcing[k]`` from rest, in log₂ steps. ``A`` must not grow."""
     x, power, span = forcing.copy(), A, 1
     if len(x) >= 2048:
         # Every other tick of a long table follows from a shorter one, which keeps the time linear.
@@ -71,11 +79,3 @@ def filtered(A: Array, forcing: Array) -> Array:
 def positive(size: Array | np.floating) -> Array:
     """``size`` with 1 in the place of 0, fit to divide by."""
     return np.where(size > 0, size, 1.0)
-
-
-def semidefinite_inverse(M: Array) -> Array:
-    """A generalised inverse, whose rank is judged at unit diagonal."""
-    scale = positive(np.sqrt(np.abs(M.diagonal())))
-    outer = np.outer(scale, scale)
-    eigenvalues, vectors = np.linalg.eigh(M / outer)
-    return (vectors / np.where(eigenvalues > 1e-11, eigenvalues, np.inf)) @ vectors.T / outer

@@ -23,7 +23,7 @@ _SECTIONS = {
         key: key
         for key in (
             *("states", "inputs", "outputs", "disturbances", "joints", "discretization"),
-            *("input_delay", "A", "B", "C", "D", "Bd", "transfer"),
+            *("input_delay", "A", "B", "C", "D", "Bd", "transfer", "constants"),
         )
     },
     "noise": {"E": "E"} | {key: f"noise_{key}" for key in ("std", "covariance", "mean", "bias")},

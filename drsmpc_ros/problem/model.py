@@ -80,7 +80,7 @@ def resting_state(model: Dynamics, outputs: Array) -> Array:
 
 def _from_transfer(stated: Mapping[str, Any], method: str, dt: float) -> tuple[Dynamics, Array]:
     """The disturbances are the last columns."""
-    for key in ("A", "B", "C", "D", "Bd", "states"):
+    for key in ("A", "B", "C", "D", "Bd", "states", "constants"):
         if stated[key] is not None:
             raise ProblemError(f"model.{key}", "cannot be combined with model.transfer. Remove it.")
     p, q = (

@@ -55,6 +55,7 @@ class Problem:
         outputs: Sequence[str] | None = None,
         disturbances: Sequence[str] | None = None,
         joints: Sequence[str] | None = None,
+        constants: Mapping[str, float] | None = None,
         sensors: Mapping[str, Any] | None = None,
         E: ArrayLike | None = None,
         noise_std: ArrayLike | None = None,
@@ -85,6 +86,7 @@ class Problem:
             self.horizon = values.whole(horizon, "horizon", 1, MAX_HORIZON)
             self._read_model(stated)
             self._read_operating_point(operating_point)
+            self._read_constants(constants)
 
             measured = self.outputs if self.from_transfer else self.states
             self.sensors = read_sensors(sensors, self.signal_names, measured)
@@ -216,6 +218,15 @@ class Problem:
         self.offset = frozen(x - self.A @ x - self.B @ u - self.Bd @ d)
         self.output_offset = frozen(self.rest_output - (self.C @ x + self.D @ u))
 
+    def _read_constants(self, written: Any) -> None:
+        """``constants`` is NaN for each state that is not named. ``first_state`` is complete."""
+        if written is not None and not isinstance(written, Mapping):
+            raise ProblemError("model.constants", "must name its states: {gravity: -9.81}.")
+        self.constants = self.state_names.vector(written, "model.constants", [math.nan] * self.n)
+        self.first_state = frozen(
+            np.where(np.isnan(self.constants), self.rest_state, self.constants)
+        )
+
     def _check_horizon(self) -> None:
         if self.delays.max() >= self.longest_horizon():
             raise ProblemError(
@@ -251,7 +262,7 @@ class Problem:
     def _read_start(self, written: Any, place: str) -> Array:
         """That of a transfer model is given by its outputs."""
         if written is None or not self.from_transfer:
-            return self.state_names.vector(written, place, self.rest_state)
+            return self.state_names.vector(written, place, self.first_state)
         change = self.output_names.vector(written, place, self.rest_output) - self.rest_output
         return frozen(self.rest_state + resting_state(self._dynamics, change))
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
-from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.rig.innovations import Scales

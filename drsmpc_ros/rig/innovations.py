@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from drsmpc_ros.design.assembly import Design
+from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
@@ -73,7 +73,7 @@ class Scales:
 
     def __init__(self, design: Design) -> None:
         self.problem, tube, kalman = design.problem, design.tube, design.observer.filter
-        self._A, self._to_tube = tube.feedback.A_K, kalman.to_tube
+        self._A, self._error = tube.feedback.A_K, tube.error
         if count := len(self.problem.constraints):
             self._rows, unit = tube.feedback.rows[:count], tube.unit[:count]
         else:
@@ -85,7 +85,7 @@ class Scales:
         self._sensor_floor = (TOLERANCE * positive(np.abs(kalman.H) @ kalman.scale)) ** 2
         # A kick k adds k'P k to the sum of squares of row g over time, with P as below.
         self._weights = np.array([lyapunov(self._A.T, np.outer(row, row)) for row in self._rows])
-        settled = self._variances(np.array([belief.kick for belief in design.observer.cycle]))
+        settled = self._variances(design.observer.cycle)
         self._usual = settled.max(axis=0) + self._floor
         reach, variance = self._rows @ tube.covariance, quadratic(self._rows, tube.covariance)
         echo = np.einsum("ri,rij,rj->r", reach, self._weights, reach)
@@ -103,10 +103,10 @@ class Scales:
 
         ``which`` indexes each tick's belief. It is −1 where the innovation is not to be used.
         """
-        planned = self._variances(np.array([belief.kick for belief in beliefs]))
+        planned = self._variances(beliefs)
         # The large kicks of a start-up are few. At full size they would drown all later ones.
         shrink = 1 / np.maximum((planned / self._usual).max(axis=1), 1.0)
-        gains = self._to_tube @ np.array([belief.L for belief in beliefs])
+        gains = self._error.entry @ np.array([belief.L for belief in beliefs])
         gains *= np.sqrt(shrink)[:, None, None]
         stds = np.sqrt(np.array([belief.S.diagonal() for belief in beliefs]) + self._sensor_floor)
 
@@ -161,8 +161,9 @@ class Scales:
         piled_up = felt > np.maximum(chance, HARMLESS**2) * np.maximum(white, 1.0)
         return Excess(np.sqrt(np.where(piled_up, felt, white).clip(min=0)), large | piled_up)
 
-    def _variances(self, kicks: Array) -> Array:
-        return np.tensordot(kicks, self._weights, axes=([1, 2], [1, 2])).clip(min=0)
+    def _variances(self, beliefs: Sequence[Belief]) -> Array:
+        noises = np.array([self._error.noise(belief) for belief in beliefs])
+        return np.tensordot(noises, self._weights, axes=([1, 2], [1, 2])).clip(min=0)
 
 
 def by_stretch(evidence: Evidence, ticks: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from drsmpc_ros.control.controller import Controller, aimed_at
 from drsmpc_ros.control.step import STATUSES
-from drsmpc_ros.design.augmentation import remembered_commands
+from drsmpc_ros.design.model import remembered_commands
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import quadratic
 from drsmpc_ros.problem.problem import Problem
@@ -77,9 +77,9 @@ def simulate(controller: Controller, seed: int, run: int = 0, stage: Stage | Non
     u, solve_time = commands[memory:], np.full(steps, np.nan)
     outcome = np.tile(np.array([0, -1, 0], dtype=np.int8), (steps, 1))
     # With the state measured and the target fixed, there is less to note at each tick.
-    plain = not (
-        problem.stated["sensors"] or bias.size or disturbance.size or stage.trajectory or lost.any()
-    )
+    model = controller.design.model
+    plain = len(controller.design.first_loads) == 1 and (model.weighed == np.eye(model.size)).all()
+    plain = plain and not (problem.stated["sensors"] or stage.trajectory or lost.any())
     fixed = controller.target
     aims[:] = np.concatenate([fixed.state, fixed.output, fixed.input])
     for k in range(steps):
@@ -101,7 +101,7 @@ def simulate(controller: Controller, seed: int, run: int = 0, stage: Stage | Non
             u[k], outcome[k] = step.u, (step.strategy, STATUSES.index(step.status), step.saturated)
             if not plain:
                 estimate[k], bias[k] = step.estimate, step.bias
-                aims[k] = aimed_at(controller, step)
+                aims[k] = aimed_at(controller)
         if forecast is not None:
             disturbance[k] = forecast[0]
         signals[k] = world.truth(u[k])

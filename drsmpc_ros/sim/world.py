@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from drsmpc_ros.control.previews import longest_trajectory
+from drsmpc_ros.control.inputs import longest_trajectory
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem.problem import Problem

@@ -1,10 +1,10 @@
-"""The plant as the controller sees it, with past commands appended to the state.
+"""The augmented model: the plant with past commands appended to its state.
 
 Delay, a weight on an input's change and bounds on that change then need no further treatment: the
 first is part of the dynamics, and the others are rows like any other.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,20 +12,24 @@ from drsmpc_ros.design.actuators import Actuators
 from drsmpc_ros.design.rows import Rows, build_rows
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import root
-from drsmpc_ros.numerics.modes import unseen, without_unseen_integrators
 from drsmpc_ros.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """``x⁺ = A x + B v + forcing (loads, 1) + w``.
+    """``x⁺ = A x + B v + forcing · loads + w``.
 
     ``x`` is the plant's ``n`` states and the past commands, oldest first, and ``v`` the planned
-    inputs. The loads are the bias, the measured disturbances and the ``constants`` of ``x``.
+    inputs. The *loads* are all that no input can change: the bias, the measured disturbances, the
+    ``constants`` of ``x``, and a last entry of 1. A *point* is ``(x, v)``, and ``rest`` the
+    operating point.
 
-    A *point* is ``(x, v)``. The stage cost is ``|cost · point|²``. ``signals`` maps ``(point, 1)``
-    to the states and outputs, and ``sensing`` maps ``(x, 1)`` to what the sensors read. ``effort``
-    is a definite weight on ``v``. ``tracked`` projects out the integrators that nothing cares for.
+    The stage cost is ``|cost · point|²``, and ``effort`` its definite weight on ``v``. ``signals``
+    maps ``(point, 1)`` to the states and outputs, and ``sensing`` maps ``(x, 1)`` to the readings.
+
+    `reduction` fills in the rest. The projector ``tracked`` takes out the undamped modes that have
+    neither a weight nor a bound, and ``weighed`` all that have no weight. ``gain_cost`` has the
+    weights that only the feedback gain is designed with.
     """
 
     n: int
@@ -40,13 +44,17 @@ class Model:
     rest: Array
     constants: Array
     tracked: Array
+    weighed: Array
+    gain_cost: Array
 
     @property
     def size(self) -> int:
+        """The length of ``x``."""
         return len(self.A)
 
 
 def remembered_commands(problem: Problem) -> int:
+    """How many past commands the augmented state holds."""
     on_change = any(c.on_change for c in problem.constraints) or problem.R_change.any()
     sensed = problem.sensors.signal[problem.sensors.signal >= problem.n] - problem.n
     looks_back = on_change or np.isfinite(problem.max_change).any() or problem.D[sensed].any()
@@ -54,6 +62,7 @@ def remembered_commands(problem: Problem) -> int:
 
 
 def augment(problem: Problem, actuators: Actuators) -> Model:
+    """The whole plant, with every mode."""
     n, m, memory = problem.n, len(actuators.effect), remembered_commands(problem)
     size = n + m * memory
     # Each of these picks a signal out of (x, v, 1). ``past[j]`` is the command of j ticks ago.
@@ -100,33 +109,6 @@ def augment(problem: Problem, actuators: Actuators) -> Model:
         rest=np.concatenate([problem.rest_state, *[held] * (memory + 1)]),
         constants=np.zeros((0, size)),
         tracked=np.eye(size),
-    )
-
-
-def without_idle_modes(model: Model, W: Array) -> Model:
-    """The same model, less the poles at 1 that no gain could or need move.
-
-    A constant that no input reaches, such as gravity, becomes a load. An integrator that neither
-    the cost nor a bound looks at is left to run. ``W`` is the covariance of the plant's noise.
-    """
-    size, A = model.size, model.A
-    cared_for = np.vstack([model.cost, model.rows.matrix])[:, :size]
-    constants = unseen(A.T, model.B.T, 1.0).T
-    constants[np.abs(constants) < 1e-12 * np.abs(constants).max(initial=0.0)] = 0.0
-    directions = np.linalg.pinv(constants)
-    plant = constants[:, : model.n]
-    wanders = np.diag(plant @ W @ plant.T) > 1e-12 * (plant**2 @ np.diag(W))
-    # One that wanders and is also weighed or bounded is a fault of the model, and stays one.
-    if wanders.any() and (cared_for @ directions).any():
-        constants, directions = constants[:0], directions[:, :0]
-    forcing = np.hstack([model.forcing[:, :-1], A @ directions, model.forcing[:, -1:]])
-    A = A - A @ directions @ constants
-    tracked = without_unseen_integrators(A, cared_for)
-    return replace(
-        model,
-        A=tracked @ A,
-        B=tracked @ model.B,
-        forcing=tracked @ forcing,
-        constants=constants,
-        tracked=tracked,
+        weighed=np.eye(size),
+        gain_cost=np.zeros((0, size + m)),
     )

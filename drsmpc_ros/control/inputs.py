@@ -1,10 +1,12 @@
-"""Checking the trajectories and forecasts that a program hands over."""
+"""Checking what a program hands over: readings, trajectories and forecasts."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
+from drsmpc_ros.control.series import Series
 from drsmpc_ros.errors import ProblemError, StateError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
@@ -13,9 +15,42 @@ from drsmpc_ros.problem.schedule import MAX_TICKS
 
 # The path that goes with a trajectory holds at most this many numbers.
 _MAX_NUMBERS = 20_000_000
+# Larger readings are scaled down to this size, so that their squares cannot overflow.
+LARGEST = 1e60
+
+
+def read_measurement(problem: Problem, written: Any) -> tuple[Array, tuple[int, ...]]:
+    """A reading for each sensor, and the sensors that have no news. These read 0."""
+    names = problem.sensors.names
+    try:
+        y = np.asarray(written, float)
+        if y.shape == (len(names),) and dasum(y) < LARGEST:
+            return y, ()
+    except (TypeError, ValueError, OverflowError):
+        pass
+    what = "the state" if names == problem.states else f"a measurement of {', '.join(names)}"
+    absent = np.zeros(len(names), dtype=bool)
+    if isinstance(written, Mapping):
+        if unknown := [name for name in written if name not in names]:
+            raise StateError(f"there is no sensor {unknown[0]!r}; choose from {', '.join(names)}")
+        absent[:] = [name not in written for name in names]
+        written = [written.get(name, 0.0) for name in names]
+    try:
+        y = np.asarray("" if written is None else written, float)
+    except (TypeError, ValueError, OverflowError):
+        raise StateError(f"{what} must be a vector of real numbers") from None
+    if y.size != len(names) or y.squeeze().ndim > 1:
+        raise StateError(f"{what} needs {len(names)} numbers, got shape {y.shape}")
+    y = y.ravel()
+    absent |= np.isnan(y) & problem.sensors.optional
+    if not np.isfinite(y[~absent]).all():
+        raise StateError(f"{what} must be finite, got {y.tolist()}")
+    y = np.where(absent, 0.0, y)
+    return y / max(1.0, np.abs(y).max() / LARGEST), tuple(np.flatnonzero(absent).tolist())
 
 
 def longest_trajectory(problem: Problem) -> int:
+    """In ticks."""
     width = len(problem.setpoint) + problem.m * (len(problem.B_lags) + 1)
     return min(MAX_TICKS, _MAX_NUMBERS // width)
 
@@ -36,8 +71,8 @@ def read_trajectory(problem: Problem, written: Any) -> Array:
     return setpoints
 
 
-def read_forecast(problem: Problem, written: Any, held: Array) -> Array:
-    """A row for each tick. Disturbances that a mapping leaves out stay as they are ``held``."""
+def read_forecast(problem: Problem, written: Any, before: Series, clock: int) -> Series:
+    """The disturbances from ``clock`` on. Those that a mapping leaves out go on as ``before``."""
     names = problem.disturbances
     if not names:
         raise StateError("a disturbance was given, but the problem has no model.disturbances")
@@ -47,9 +82,10 @@ def read_forecast(problem: Problem, written: Any, held: Array) -> Array:
                 raise StateError(
                     f"there is no disturbance {unknown[0]!r}; choose from {', '.join(names)}"
                 )
+            known = before.rows[min(clock - before.start, len(before.rows) - 1) :]
             columns = [
-                np.asarray(written.get(name, now), float).ravel()
-                for name, now in zip(names, held, strict=True)
+                np.asarray(written.get(name, column), float).ravel()
+                for name, column in zip(names, known.T, strict=True)
             ]
             length = max(map(len, columns))
             written = np.transpose(
@@ -70,4 +106,4 @@ def read_forecast(problem: Problem, written: Any, held: Array) -> Array:
         )
     if not (np.abs(rows) <= values.MAX_MAGNITUDE).all():
         raise StateError(f"the disturbance must be finite and within ±{values.MAX_MAGNITUDE:g}")
-    return rows
+    return Series.of(rows, clock)

@@ -30,9 +30,9 @@ def make_solver(name: str, M: Array, sides: np.ndarray | None = None) -> Solver:
             solver.expect(sides)
         return solver
     if name == "osqp":
-        from drsmpc_ros.control.solvers.osqp import Osqp
+        from drsmpc_ros.numerics.solvers.osqp import Osqp
 
         return Osqp(M)
-    from drsmpc_ros.control.solvers.clarabel import Clarabel
+    from drsmpc_ros.numerics.solvers.clarabel import Clarabel
 
     return Clarabel(M)

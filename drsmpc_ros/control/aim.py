@@ -1,0 +1,147 @@
+"""What a controller aims for, in the user's terms. No command depends on this."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drsmpc_ros.control.series import Series
+from drsmpc_ros.control.stages import Goal
+from drsmpc_ros.design.actuators import input_limits
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.design.target import TargetSelector
+from drsmpc_ros.numerics.arrays import Array, frozen
+from drsmpc_ros.numerics.rank import NEGLIGIBLE, without_negligible
+
+# A target this many times further from the operating point than its reference deserves a warning.
+_FAR_OUT = 20
+# A path that passes a tightened bound by no more than this, in the row's unit, keeps it.
+_SLACK = 1e-2
+
+_NO_STEADY_STATE = "under the present loads no steady state lies within the tightened bounds"
+_LEAVES = "the reference leaves the tightened bounds, and is followed as far as they allow"
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The ``state``, ``input`` and ``output`` aimed for, and whether they meet the references.
+
+    ``reference`` is on the states and ``output_reference`` on the outputs, with NaN for the free.
+    ``warning`` is empty unless the target is not what the author of the reference will expect.
+    """
+
+    reference: Array
+    output_reference: Array
+    state: Array
+    input: Array
+    output: Array
+    reached: bool
+    warning: str
+
+
+def target_at(goal: Goal, estimate: Array, reference: Series, clock: int) -> Target:
+    """The `aimed_point`, with its signals and any warning."""
+    design, setpoint, n = goal.design, reference.at(clock), goal.design.model.n
+    point, miss = aimed_point(goal, estimate, reference, clock)
+    signals = frozen(design.model.signals @ np.append(point, 1))
+    if miss == np.inf:
+        warning = _NO_STEADY_STATE
+    elif goal.moves_after(reference, clock):
+        warning = _LEAVES if miss else _unfollowed(goal.selector, setpoint)
+    else:
+        warning = _steady_warning(goal.selector, setpoint, point, miss)
+    u = frozen(design.actuators.share(point[design.model.size :]))
+    return Target(setpoint[:n], setpoint[n:], signals[:n], u, signals[n:], not miss, warning)
+
+
+def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> tuple[Array, float]:
+    """The point aimed for at this tick, and its miss of the reference as in `Assessment`.
+
+    That is the steady-state target, or the point of the path. A point beyond the tightened bounds
+    is drawn in towards the steady-state target of its values. A mode without a weight is where the
+    estimate has it.
+    """
+    design, paths, loads = goal.design, goal.paths, estimate[goal.design.layout.loads]
+    values = reference.at(clock)[goal.selector.named.index]
+    if not goal.moves_after(reference, clock):
+        point, miss, _ = goal.selector.assess(values, loads)
+        return _placed(design, point, estimate), miss
+    rows, tube, at_rest = design.model.rows, design.tube, paths.per_load @ loads
+
+    def row_values(point: Array) -> Array:
+        """A mode that keeps moving is judged by where it will be a horizon later."""
+        if design.drifts:
+            points, ahead = (
+                np.tile(row, (design.problem.horizon + 1, 1)) for row in (point, loads)
+            )
+            point = paths.completed(points, estimate[design.layout.state], ahead)[-1]
+        return rows.matrix @ point
+
+    def beyond(point: Array) -> Array:
+        return (wanted := row_values(point)) - wanted.clip(*tube.bounds)
+
+    point = Series(goal.path, reference.start).at(clock) + at_rest
+    point = _placed(
+        design, point + paths.shared(paths.per_value @ values + at_rest, tube), estimate
+    )
+    # A spare input can make up for a small motion. For a large one it would have to start earlier.
+    if (np.abs(beyond(point)) <= tube.unit).all():
+        point += paths.shared(point, tube)
+    if (np.abs(excess := beyond(point)) <= _SLACK * tube.unit).all():
+        clipped = Series(goal.excess, reference.start).at(clock).any()
+        return _within_input_limits(design, point), float(clipped)
+    steady, miss, _ = goal.selector.assess(values, loads)
+    steady = _placed(design, steady, estimate)
+    way = (row_values(point) - row_values(steady))[excess != 0]
+    back = np.divide(excess[excess != 0], way, out=np.ones(len(way)), where=way != 0)
+    share = 1 - np.where(back > 0, back, 1.0).max().clip(max=1)
+    return steady + share * (point - steady), np.inf if miss == np.inf else 1.0
+
+
+def _placed(design: Design, point: Array, estimate: Array) -> Array:
+    size, point = design.model.size, point.copy()
+    away = estimate[design.layout.state] - point[:size]
+    point[:size] += away - design.model.weighed @ away
+    return point
+
+
+def _within_input_limits(design: Design, point: Array) -> Array:
+    size, actuators = design.model.size, design.actuators
+    u = actuators.share(point[size:]).clip(*input_limits(design.problem))
+    return np.append(point[:size], actuators.merge(u))
+
+
+def _steady_warning(selector: TargetSelector, setpoint: Array, point: Array, miss: float) -> str:
+    design, named = selector.design, selector.named
+    model, n, names = design.model, design.model.n, design.problem.signal_names.stated
+    values = model.signals @ np.append(point, 1)
+
+    def spell(indices: np.ndarray, digits: int) -> str:
+        shown = without_negligible(values, NEGLIGIBLE * np.abs(values).max())
+        return ", ".join(f"{names[i]} = {shown[i]:.{digits}g}" for i in indices)
+
+    if miss:
+        return (
+            "the reference cannot be held as a steady state within the tightened bounds; the "
+            f"nearest that can has {spell(named.index, 6)}"
+        )
+    asked, moved = selector.distance(setpoint[named.index]), (point - model.rest)[: model.size]
+    moved = (model.weighed @ moved)[:n]
+    far = np.sqrt(moved @ named.metric[:n, :n] @ moved) > _FAR_OUT * asked
+    # Loads move the free states by right, and outputs have another measure than states.
+    comparable = len(design.first_loads) == 1 and (named.index < n).all()
+    if far and comparable and asked > NEGLIGIBLE * np.sqrt(design.tube.tick_cost):
+        return (
+            "the reference cannot be held as a steady state anywhere near the operating point, "
+            f"only with {spell(np.flatnonzero(np.isnan(setpoint[:n])), 4)}; the plant "
+            "will be driven there unless you bound these states"
+        )
+    return _unfollowed(selector, setpoint)
+
+
+def _unfollowed(selector: TargetSelector, setpoint: Array) -> str:
+    model, names = selector.design.model, selector.design.problem.signal_names.stated
+    at_rest = model.signals @ np.append(model.rest, 1)
+    idle = [names[i] for i in selector.named.ignored if setpoint[i] != at_rest[i]]
+    return f"{', '.join(idle)} has no weight in the cost, so its reference is not followed" * bool(
+        idle
+    )

@@ -1,0 +1,118 @@
+"""Step 5 of a tick: the planned input is shared out, and held to the hard limits."""
+
+from operator import le
+
+import numpy as np
+from scipy.linalg.blas import dasum
+
+from drsmpc_ros.control.inputs import LARGEST
+from drsmpc_ros.control.planner import Plan
+from drsmpc_ros.design.actuators import input_limits
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import positive
+from drsmpc_ros.numerics.rank import NEGLIGIBLE
+
+# A command this near a limit, in the input's own unit, is meant to be on it.
+_ROUNDING = 1e-9
+
+
+class Limiter:
+    """Of one design. ``planned`` is always the next nominal state, and then the planned input."""
+
+    def __init__(self, design: Design) -> None:
+        problem, rows = design.problem, design.model.rows
+        self._design, self._size, self._direct = design, design.model.size, design.actuators.direct
+        self._low = np.maximum(problem.input_min, -LARGEST)
+        self._high = np.minimum(problem.input_max, LARGEST)
+        self._range, self._units = (self._low.tolist(), self._high.tolist()), _units(design)
+        self._stops = _stops(design, _ROUNDING * self._units)
+        self._any_change = not np.isfinite(problem.max_change).any()
+        # A command shorter than this is clear of every limit. None is, if a limit excludes 0.
+        clear = [abs(value) - near for _, value, near in self._stops]
+        self._harmless = float(min(*clear, *-self._low, *self._high)) * self._any_change
+        # Where bounds count on the tube, a cut is charged to the nominal state. The error then
+        # keeps its moments, and the next plan shows whether the bounds can still be kept.
+        self._charge = design.model.B * (rows.on_plant.any() or not self._any_change)
+
+    def command(self, planned: Array, last: Array) -> tuple[Array, Array, bool]:
+        """The command after ``last``, ``planned`` as it then is, and whether it was cut."""
+        v, actuators = planned[self._size :], self._design.actuators
+        u = v.copy() if self._direct else actuators.share(v)
+        if dasum(u) < self._harmless:
+            return u, planned, False
+        entries, (low, high) = u.tolist(), self._range
+        for i, value, near in self._stops:
+            if abs(entries[i] - value) < near:
+                u[i] = entries[i] = value
+        if self._any_change and all(map(le, low + entries, entries + high)):
+            return u, planned, False
+
+        wanted = np.where(np.isnan(u), last, u)
+        u = self._within_reach(wanted, last).clip(self._low, self._high)
+        if (u == wanted).all() and np.isfinite(v).all():
+            return u, planned, False
+        issued = actuators.merge(u)
+        nominal = np.nan_to_num(planned[: self._size] + self._charge @ (issued - v))
+        cut = np.abs(u - wanted) > NEGLIGIBLE * (np.abs(u) + self._units)
+        return u, np.append(nominal.clip(-LARGEST, LARGEST), issued), bool(cut.any())
+
+    def within_stated_bounds(self, plan: Plan, estimate: Array) -> Array:
+        """A recovery's ``planned``, drawn in to the constraints on the commands themselves.
+
+        A bound on one input cuts that input. One on several draws them in to their steady values.
+        """
+        design, size, planned = self._design, self._size, plan.planned
+        rows, state, v = design.model.rows, estimate[design.layout.state], planned[size:]
+        steady = (
+            design.equilibria.point[size:]
+            @ plan.stages.parameters[: len(v) + design.layout.loads.stop]
+        )
+        alone = np.count_nonzero(rows.matrix[:, size:], axis=1) == 1
+        # Where the last command lies far outside its band, the limit on the change comes first.
+        for group, anchor in (
+            (rows.on_input, steady),
+            (rows.on_change & ~rows.hard, state[-len(v) :]),
+        ):
+            for part in [*np.flatnonzero(group & alone)[:, None], np.flatnonzero(group & ~alone)]:
+                if not len(table := rows.matrix[part]):
+                    continue
+                slope, start = table[:, size:] @ (v - anchor), table @ np.append(state, anchor)
+                room = np.where(slope > 0, rows.upper[part], rows.lower[part]) - start
+                if (over := room * np.sign(slope) < np.abs(slope)).any():
+                    share = (1 - _ROUNDING) * (room[over] / slope[over]).min()
+                    v = np.where(table[:, size:].any(axis=0), anchor + share * (v - anchor), v)
+        return np.append(planned[:size], v)
+
+    def _within_reach(self, u: Array, last: Array) -> Array:
+        """``u`` within the limits on its change. Of opposed inputs, one lets go first."""
+        actuators, step = self._design.actuators, self._design.problem.max_change
+        if not self._direct:
+            before, v = actuators.merge(last), actuators.merge(u)
+            fall, rise = actuators.changes(before)
+            if ((v < before - fall) | (v > before + rise)).any():
+                u = actuators.share(v.clip(before - fall, before + rise))
+        return u.clip(last - step, last + step)
+
+
+def _stops(design: Design, near: Array) -> list[tuple[int, float, float]]:
+    """Each input's hard limits and its bounds at 0, with what is mere rounding there.
+
+    To a driver, a valve that gets 1e-16 is open.
+    """
+    hard = design.problem.input_min, design.problem.input_max
+    return [
+        (i, value, float(near[i]))
+        for limits, bounds in zip(hard, input_limits(design.problem), strict=True)
+        for i, value in enumerate(np.where(bounds == 0, 0.0, limits).tolist())
+        if np.isfinite(value)
+    ]
+
+
+def _units(design: Design) -> Array:
+    """Of each input, as its bounds give it."""
+    rows = design.model.rows
+    per_unit = np.abs(rows.matrix[:, design.model.size :]) / design.tube.unit[:, None]
+    return np.abs(design.actuators.slope) @ (
+        1 / positive(per_unit[~rows.on_plant].max(0, initial=0.0))
+    )

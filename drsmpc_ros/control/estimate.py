@@ -1,0 +1,123 @@
+"""Step 1 of a tick: the Kalman filter turns the readings into an estimate."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from drsmpc_ros.control.inputs import LARGEST
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.design.kalman import Belief
+from drsmpc_ros.design.observer import is_lost
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.cache import Cached, memoized
+
+
+class Estimator(Cached):
+    """An *estimate* is one vector, with the parts that `Layout` names.
+
+    ``planned`` is always the nominal state that the last plan led to, and then its command.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._design, self._disturbance = design, design.layout.disturbance
+
+    def at_rest(self, held: Array) -> tuple[Array, Array]:
+        """The estimate and ``planned`` before any reading, under the input ``held``."""
+        design, layout = self._design, self._design.layout
+        estimate = np.zeros(layout.size)
+        past = np.resize(held, design.model.size - design.model.n)
+        estimate[layout.state] = state = np.append(design.problem.first_state, past)
+        estimate[layout.loads] = design.first_loads
+        return estimate, np.append(state, held)
+
+    def update(
+        self,
+        estimate: Array,
+        belief: Belief | None,
+        planned: Array,
+        readings: Array,
+        absent: tuple[int, ...],
+        disturbance: Array | None,
+    ) -> tuple[Array, Belief]:
+        """Predict a tick ahead, and correct by the readings. The first tick has no ``belief``.
+
+        ``disturbance`` is the one that acts from now on, if the problem has any.
+        """
+        if absent:
+            # An unstable plant's estimate grows for as long as it coasts.
+            estimate = estimate.clip(-LARGEST, LARGEST)
+        if belief is None and disturbance is not None:
+            estimate = estimate.copy()
+            estimate[self._disturbance] = disturbance
+        belief, matrix = self._advanced(belief, absent)
+        estimate = matrix.dot(np.concatenate((estimate, planned, readings)))
+        if disturbance is not None:
+            estimate[self._disturbance] = disturbance
+        return estimate, belief
+
+    def expected(self, belief: Belief) -> Belief:
+        """The next belief, if the sensors report when they are due."""
+        return self._expected(belief)
+
+    @cached_property
+    def _advanced(self) -> Callable[[Belief | None, tuple[int, ...]], tuple[Belief, Array]]:
+        return memoized(self._advance, self._predictions[0][0].size // 2, 2 * self._horizon)
+
+    @cached_property
+    def _expected(self) -> Callable[[Belief], Belief]:
+        due = self._design.observer.filter.due
+
+        def expected(belief: Belief) -> Belief:
+            return self._advanced(belief, tuple(np.flatnonzero(~due(belief)).tolist()))[0]
+
+        return memoized(expected, self._design.observer.filter.F.size, 2 * self._horizon)
+
+    @property
+    def _horizon(self) -> int:
+        return self._design.problem.horizon
+
+    def _advance(self, belief: Belief | None, absent: tuple[int, ...]) -> tuple[Belief, Array]:
+        """The next belief, and the map from (estimate, planned, readings) to the next estimate."""
+        design, layout = self._design, self._design.layout
+        present = np.ones(len(design.plant.sensing), dtype=bool)
+        present[list(absent)] = False
+        predicted, innovation = self._predictions[belief is None or is_lost(belief)]
+        belief = design.observer.advance(belief, present)
+        gain = self._corrections @ belief.L
+        gain[layout.innovation] = np.diag(present)
+        return belief, np.asfortranarray(predicted + gain @ innovation)
+
+    @cached_property
+    def _predictions(self) -> list[tuple[Array, Array]]:
+        """The predicted estimate and the innovation, as maps: at a later tick, and at the first."""
+        design, layout, plant = self._design, self._design.layout, self._design.plant
+        size, m = plant.B.shape
+        pick = np.eye(layout.size + size + m + len(plant.sensing))
+        nominal, command, readings = np.split(pick[layout.size :], [size, size + m])
+        state, disturbance, one = pick[layout.state], pick[layout.disturbance], pick[layout.one]
+        loads = np.vstack([pick[layout.bias], disturbance, one])
+        later = plant.A @ state + plant.B @ command + plant.forcing @ loads
+        # At first the plant rests under the disturbance, which need not be the operating point's.
+        change = disturbance - np.outer(design.problem.rest_disturbance, one)
+        first = state + np.eye(size, plant.n) @ design.disturbance_response @ change
+
+        def maps(state: Array) -> tuple[Array, Array]:
+            predicted = pick[: layout.size].copy()
+            predicted[layout.state], predicted[layout.nominal] = state, nominal
+            predicted[layout.constants] = design.model.constants @ state
+            predicted[layout.innovation] = 0.0
+            return predicted, readings - plant.sensing @ np.vstack([state, one])
+
+        return [maps(later), maps(first)]
+
+    @cached_property
+    def _corrections(self) -> Array:
+        """How a correction of ``(x, bias)`` changes the estimate."""
+        design, layout, to_loads = self._design, self._design.layout, self._design.observer.to_loads
+        matrix, n = np.zeros((layout.size, to_loads.shape[1])), design.model.n
+        matrix[layout.state][:n, :n] = np.eye(n)
+        matrix[layout.loads][:-1] = to_loads
+        # A new load moves the steady state, and the nominal state goes with it.
+        matrix[layout.nominal] = design.equilibria.load_response[: design.model.size] @ to_loads
+        return matrix

@@ -1,0 +1,122 @@
+"""Gain scheduling: the designs that are ready for a reference, and which of them suits a tick."""
+
+from collections.abc import Sequence
+from math import exp
+from typing import NamedTuple
+
+import numpy as np
+
+from drsmpc_ros.control.command import Limiter
+from drsmpc_ros.control.estimate import Estimator
+from drsmpc_ros.control.solve import Planners
+from drsmpc_ros.control.stages import Goal
+from drsmpc_ros.control.tighten import Tightener
+from drsmpc_ros.design.design import Assembly, Design
+from drsmpc_ros.design.path import Paths
+from drsmpc_ros.design.target import TargetSelector
+from drsmpc_ros.design.variants import Variants, best_of
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.problem.problem import Problem
+
+# A lost sample is forgotten over about this many ticks. Fewer recent ones than this are no pattern.
+_MEMORY, _PATTERN = 100.0, 2.5
+
+
+class Mode(NamedTuple):
+    """One design, with what it needs for each step of a tick under the present reference."""
+
+    design: Design
+    estimator: Estimator
+    goal: Goal
+    tightener: Tightener
+    planners: Planners
+    limiter: Limiter
+
+    def warm_up(self, *, moving: bool) -> None:
+        """Fill its caches: those for a setpoint, and perhaps those for a ``moving`` reference."""
+        estimate, planned = self.estimator.at_rest(self.design.model.rest[self.design.model.size :])
+        readings = np.zeros(len(self.design.problem.sensors))
+        _, first = self.estimator.update(estimate, None, planned, readings, (), None)
+        for belief in (first, self.design.observer.cycle[0]):
+            self.tightener.fresh(belief)
+        for planner in self.planners.by_reference[: 1 + moving]:
+            planner.prepare()
+
+
+class Modes(NamedTuple):
+    """All that a tick may choose from. The first spares no input; ``lossy`` is its stand-in."""
+
+    ready: Sequence[Mode]
+    lossy: Mode
+
+    @property
+    def all(self) -> list[Mode]:
+        """Every one of them."""
+        return [*self.ready, self.lossy]
+
+    def best(self, setpoint: Array, loads: Array, losing: bool) -> Mode:
+        """The one that comes nearest the setpoint. Samples are being lost if ``losing``."""
+        modes = [self.lossy if losing else self.ready[0], *self.ready[1:]]
+        selectors = [mode.goal.selector for mode in modes]
+        return modes[selectors.index(best_of(selectors, setpoint, loads))]
+
+
+class Losses(NamedTuple):
+    """A fading count of the lost samples, as it was at the tick ``clock``."""
+
+    recent: float = 0.0
+    clock: int = 0
+
+    def after(self, lost: int, clock: int) -> "Losses":
+        """With so many more at this tick. One long gap is no pattern, and counts as two."""
+        return Losses(self.recent * exp((self.clock - clock) / _MEMORY) + min(lost, 2), clock)
+
+    def are_frequent(self, clock: int) -> bool:
+        """Whether they are a pattern at this tick: about 2.5 % of the samples, or more."""
+        return self.after(0, clock).recent >= _PATTERN
+
+
+class Workshop:
+    """Builds the modes of a problem, and keeps them for later references. No tick calls it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._assembly = Assembly(problem)
+        self._plain: dict[bytes, Design] = {}
+        self._variants: dict[Design, Variants] = {}
+        self._parts: dict[Design, tuple[Variants, Estimator, Tightener, Planners, Limiter]] = {}
+        self._paths: dict[TargetSelector, Paths] = {}
+
+    def modes(self, setpoints: Array, loads: Array | None = None) -> Modes:
+        """Those that a reference may need, with the best for these loads or else for the first."""
+        setpoint, named = setpoints[-1], ~np.isnan(setpoints[-1])
+        if (key := named.tobytes()) not in self._plain:
+            self._plain[key] = self._assembly.design_for(named)
+        if (plain := self._plain[key]) not in self._variants:
+            self._variants[plain] = Variants(plain, setpoint)
+        variants = self._variants[plain]
+        loads = plain.first_loads if loads is None else loads
+        best, lossy = variants.best(setpoint, loads), variants.lossy(variants.base)
+        others = variants.for_any_load() if len(loads) > 1 or len(setpoints) > 1 else []
+        ready = dict.fromkeys([variants.base, *others, best])
+        for design in (*ready, lossy):
+            if design not in self._parts:
+                estimator = Estimator(design)
+                tightener = Tightener(design, design.problem.horizon, estimator.expected)
+                self._parts[design] = (
+                    variants,
+                    estimator,
+                    tightener,
+                    Planners(design),
+                    Limiter(design),
+                )
+        modes = {design: self.mode(design, setpoints) for design in {*ready, lossy}}
+        return Modes([modes[design] for design in ready], modes[lossy])
+
+    def mode(self, design: Design, setpoints: Array) -> Mode:
+        """Of a design that `modes` has built, for this reference."""
+        variants, estimator, tightener, planners, limiter = self._parts[design]
+        base = variants.selector(variants.base, setpoints[-1])
+        if base not in self._paths:
+            self._paths[base] = Paths(variants.base, base.named)
+        goal = Goal(variants.selector(design, setpoints[-1]), self._paths[base], setpoints)
+        return Mode(design, estimator, goal, tightener, planners, limiter)

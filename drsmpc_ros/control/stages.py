@@ -1,0 +1,153 @@
+"""Step 2 of a tick: what each stage of the plan is to follow, and under which loads.
+
+The stages are given as a steady state and a path on top of it. Their sum obeys the dynamics of
+every stage, ``x⁺ = A x + B v + forcing · loads[k]``, and is the reference of that stage's cost. The
+QP is posed in deviations from the path, so its matrices are the same at every tick.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from drsmpc_ros.control.inputs import LARGEST
+from drsmpc_ros.control.series import Series
+from drsmpc_ros.control.tighten import Tube
+from drsmpc_ros.design.fallbacks import waypoint
+from drsmpc_ros.design.path import Paths
+from drsmpc_ros.design.target import TargetSelector
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.cache import Cached, latest
+
+# A path that lies more than so many usual moves beyond a bound is drawn in towards the plant. It
+# pulls as hard as the bounds allow either way, and further out the solver would lose them.
+_FAR = 1e4
+
+
+class Stages(NamedTuple):
+    """The data of one tick's problem.
+
+    ``parameters`` are the steady state's ``θ``, and then the estimate less the path's first state,
+    with the loads of the last stage. ``path`` has a point for each stage and for the end, and None
+    stands for 0. The reference is ``moving`` unless it is a steady-state target. ``slack``,
+    if any, widens the lower and the upper bound of each row at each stage.
+    """
+
+    parameters: Array
+    path: Array | None
+    moving: bool
+    slack: tuple[Array, Array] | None = None
+
+    def bounds(self, tube: Tube) -> tuple[Array, Array]:
+        """The lower and upper bounds within this tube, as tables of stages × rows."""
+        below, above = self.slack or (0.0, 0.0)
+        return tube.lower - below, tube.upper + above
+
+
+class Goal(Cached):
+    """What one design makes of one reference, given as its ``setpoints`` by tick."""
+
+    def __init__(self, selector: TargetSelector, paths: Paths, setpoints: Array) -> None:
+        self.selector, self.paths, self.design = selector, paths, selector.design
+        self._values = setpoints[:, selector.named.index]
+        self.path, self.excess = paths.along(self._values)
+        self.has_two_rates = self.design.actuators.has_two_rates
+        self._drifts, self._loads = self.design.drifts, self.design.layout.loads
+
+    def moves_after(self, reference: Series, clock: int) -> bool:
+        """Whether the reference has no steady state yet, or never has one."""
+        return self._drifts or clock - reference.start < len(self.path) - 1
+
+    def stages(self, estimate: Array, reference: Series, forecast: Series, clock: int) -> Stages:
+        """The stages of the tick at ``clock``."""
+        if self.moves_after(reference, clock) or forecast.moves_after(clock):
+            return self._along_path(estimate, reference.start, forecast, clock)
+        theta, pressure = self._target(estimate[self._loads].tobytes())
+        if pressure is None:
+            return Stages(np.concatenate((theta, estimate)), None, False)
+        return self._posed(theta, estimate, estimate[self._loads], pressure, moving=False)
+
+    def towards_waypoint(
+        self, estimate: Array, reference: Series, forecast: Series, clock: int
+    ) -> Stages:
+        """The stages of a recovery: for a steady state on the way to the present setpoint."""
+        design, state = self.design, estimate[self.design.layout.state]
+        loads, path = self._under_forecast(estimate, forecast, clock)
+        if self._drifts:
+            path = self.paths.completed(path, 0 * state, loads - loads[-1])
+        target = self.selector.theta(reference.at(clock)[self.selector.named.index], loads[-1])
+        theta = waypoint(design, target, loads[-1], state)
+        return self._posed(theta, estimate, loads[-1], path, moving=False)
+
+    def with_rates(self, stages: Stages, issued: Array, last_plan: Array | None) -> Stages:
+        """With each stage's limits on the change of opposed inputs whose limits differ.
+
+        Their row has the lesser limit. Which one holds depends on the input before the stage: the
+        one ``issued`` for the first, and for the others a guess from the points of the last plan.
+        """
+        design, rows, size = self.design, self.design.model.rows, self.design.model.size
+        before = np.tile(issued, (design.problem.horizon, 1))
+        if last_plan is not None:
+            before[1:] = last_plan[1:-1, size:]
+        limited = rows.hard & rows.on_change
+        falls, rises = (
+            step.clip(max=LARGEST) @ rows.matrix[:, size:].T - np.where(limited, rows.upper, 0.0)
+            for step in design.actuators.changes(before)
+        )
+        return stages._replace(slack=(falls * limited, rises * limited))
+
+    def _along_path(self, estimate: Array, start: int, forecast: Series, clock: int) -> Stages:
+        design, paths, size = self.design, self.paths, self.design.model.size
+        K, steady, state = design.feedback.K, design.equilibria.point, estimate[design.layout.state]
+        loads, against = self._under_forecast(estimate, forecast, clock)
+        points = Series(self.path, start).ahead(clock, len(loads))
+        points = points + paths.per_load.dot(loads[-1]) + against
+        points += paths.shared(points[0], design.tube)
+        if (excess := Series(self.excess, start).ahead(clock, len(loads))).any():
+            points += paths.towards(excess)
+        if self._drifts:
+            points = paths.completed(points, state, loads)
+
+        values, (lower, upper) = points @ design.model.rows.matrix.T, design.tube.bounds
+        beyond = (np.maximum(lower - values, values - upper) / design.tube.travel).max(initial=0.0)
+        if beyond > _FAR:
+            here = paths.steady_near(state, loads[-1]) + against
+            here = paths.completed(here, state, loads) if self._drifts else here
+            points[:] = here + (points - here) * (_FAR / beyond)
+
+        # The steady state that the feedback would head for from the path's end.
+        theta = points[-1, size:] - K.dot(points[-1, :size])
+        points -= steady.dot(np.concatenate((theta, loads[-1])))
+        return self._posed(theta, estimate, loads[-1], points, moving=True)
+
+    def _under_forecast(self, estimate: Array, forecast: Series, clock: int) -> tuple[Array, Array]:
+        """The loads by stage, and the path that answers their differences from the last."""
+        layout, count = self.design.layout, self.design.problem.horizon + 1
+        loads = np.tile(estimate[layout.loads], (count, 1))
+        if not forecast.moves_after(clock):
+            return loads, np.zeros((count, len(self.design.model.rest)))
+        loads[:, layout.disturbance] = ahead = forecast.ahead(clock, count)
+        return loads, self.paths.against(ahead - ahead[-1])
+
+    def _posed(
+        self, theta: Array, estimate: Array, loads: Array, path: Array, *, moving: bool
+    ) -> Stages:
+        layout, estimate = self.design.layout, estimate.copy()
+        estimate[layout.loads] = loads
+        estimate[layout.state] -= path[0, : self.design.model.size]
+        estimate[layout.nominal] -= path[0, : self.design.model.size]
+        return Stages(np.concatenate((theta, estimate)), path, moving)
+
+    @cached_property
+    def _target(self) -> Callable[[bytes], tuple[Array, Array | None]]:
+        """Of the last setpoint under these loads: ``θ``, and a path that presses resting inputs."""
+        selector, values, design = self.selector, self._values[-1], self.design
+        can_rest = not design.feedback.K.any(axis=1).all()
+
+        def target(key: bytes) -> tuple[Array, Array | None]:
+            theta = selector.theta(values, loads := np.frombuffer(key))
+            shift = selector.pressure(theta, values, loads) if can_rest else None
+            return theta, None if shift is None else np.tile(shift, (design.problem.horizon + 1, 1))
+
+        return latest(target)

@@ -1,0 +1,149 @@
+"""A design: one feedback gain, and all that follows from it whatever the reference's values."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from drsmpc_ros.design import reduction
+from drsmpc_ros.design.actuators import Actuators, find_actuators
+from drsmpc_ros.design.feedback import Feedback, close_loop, regulator_of
+from drsmpc_ros.design.gain import stabilising_gain, stated_gain
+from drsmpc_ros.design.layout import Layout
+from drsmpc_ros.design.model import Model, augment
+from drsmpc_ros.design.observer import Observer, build_observer
+from drsmpc_ros.design.scaling import state_scale
+from drsmpc_ros.design.steady_states import Admissible, Equilibria, find_equilibria
+from drsmpc_ros.design.terminal_set import build_terminal_set
+from drsmpc_ros.design.tightening import TIGHTENINGS
+from drsmpc_ros.design.tube import ErrorDynamics, SettledTube, settle_tube
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import quadratic
+from drsmpc_ros.numerics.polyhedron import Polyhedron
+from drsmpc_ros.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """It need not leave any room within the bounds: `variants` sees to that.
+
+    ``plant`` is the whole augmented model, and ``model`` the reduced one that is planned with.
+    """
+
+    problem: Problem
+    actuators: Actuators
+    plant: Model
+    model: Model
+    observer: Observer
+    feedback: Feedback
+    equilibria: Equilibria
+    tube: SettledTube
+
+    @property
+    def drifts(self) -> bool:
+        """Whether a mode without a weight is planned, because of its bound or a stated gain."""
+        return bool((self.model.weighed != self.model.tracked).any())
+
+    @cached_property
+    def regulator(self) -> Feedback:
+        """The optimal loop for the user's cost, on the modes that this weighs."""
+        model = reduction.projected(self.model, self.model.weighed)
+        return regulator_of(model) or self.feedback
+
+    @property
+    def terminal_weight(self) -> Array:
+        """``S`` of the terminal cost: that of following the gain, or else the regulator's."""
+        return (self.regulator if self.drifts else self.feedback).S
+
+    @cached_property
+    def admissible(self) -> Admissible:
+        """The steady states within the tightened bounds."""
+        (lower, upper), inset = self.tube.bounds, self.tube.inset
+        return Admissible(self.equilibria, lower + inset, upper - inset, self.tube.unit)
+
+    @cached_property
+    def terminal_set(self) -> Polyhedron:
+        """It is costly, and so is built only for a design that is put to use."""
+        return build_terminal_set(self.problem, self.tube, self.equilibria)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Of the vector that the filter yields."""
+        return Layout.of(self.problem, self.model)
+
+    @cached_property
+    def first_loads(self) -> Array:
+        """The loads before the first measurement: no bias, and the rest as the problem has it."""
+        problem, constants = self.problem, self.model.constants
+        state = np.append(problem.first_state, self.plant.rest[problem.n : self.plant.size])
+        bias = np.zeros(len(problem.bias))
+        return np.concatenate([bias, problem.rest_disturbance, constants @ state, [1]])
+
+    @property
+    def disturbance_response(self) -> Array:
+        """How the plant's state of rest moves with each measured disturbance."""
+        return self.equilibria.load_response[: self.model.n, self.layout.disturbance]
+
+    @property
+    def cost_bound(self) -> float:
+        """The long-run stage cost under the gain: ``tr(S W)``, and the estimation error's share."""
+        n, error = self.model.n, np.mean([belief.P for belief in self.observer.cycle], axis=0)
+        return self.tube.tick_cost + float(quadratic(self.model.cost[:, :n], error[:n, :n]).sum())
+
+    def with_gain(
+        self, K: Array, model: Model | None = None, inflation: Array | float = 1.0
+    ) -> "Design":
+        """The design for another gain, and perhaps for another cost or other risks."""
+        feedback = close_loop(model or self.model, K)
+        equilibria = find_equilibria(feedback)
+        tube = _tube(self.problem, feedback, equilibria, self.observer, inflation)
+        return replace(
+            self, model=feedback.model, feedback=feedback, equilibria=equilibria, tube=tube
+        )
+
+
+class Assembly:
+    """What the designs of a problem share. ``first`` has all of the user's weights."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._scale = problem, state_scale(problem)
+        actuators = find_actuators(problem, self._scale)
+        plant = augment(problem, actuators)
+        self._stated = stated_gain(problem, actuators, plant)
+        self._whole = reduction.with_constants_as_loads(problem, plant, self._scale)
+        feedback = close_loop(*self._stabilised(np.zeros((plant.size, 0))))
+        equilibria = find_equilibria(feedback)
+        observer = build_observer(problem, plant, feedback, equilibria)
+        tube = _tube(problem, feedback, equilibria, observer)
+        self.first = Design(
+            problem, actuators, plant, feedback.model, observer, feedback, equilibria, tube
+        )
+
+    def design_for(self, named: np.ndarray) -> Design:
+        """With the stated gain or else LQR, for references on the ``named`` states and outputs."""
+        moving = reduction.moving_with(self._problem, self._whole, self._scale, named)
+        if not moving.size:
+            return self.first
+        model, K = self._stabilised(moving)
+        return self.first.with_gain(K, model)
+
+    def _stabilised(self, moving: Array) -> tuple[Model, Array]:
+        model = reduction.reduced(self._problem, self._whole, self._scale, moving, self._stated)
+        return model, stabilising_gain(self._problem, model, self._stated)
+
+
+def assemble(problem: Problem) -> Design:
+    """The plain design for the problem's own reference, whether it leaves room or not."""
+    return Assembly(problem).design_for(~np.isnan(problem.setpoint))
+
+
+def _tube(
+    problem: Problem,
+    feedback: Feedback,
+    equilibria: Equilibria,
+    observer: Observer,
+    inflation: Array | float = 1.0,
+) -> SettledTube:
+    rule = TIGHTENINGS[problem.controller.tightening]
+    error = ErrorDynamics.of(feedback, equilibria, observer)
+    return settle_tube(feedback, error, observer.cycle, rule, inflation)

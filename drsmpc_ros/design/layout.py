@@ -1,0 +1,34 @@
+"""The estimate of one tick is a single vector, since every plan is a linear map of it."""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+from drsmpc_ros.design.model import Model
+from drsmpc_ros.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each part of that vector is.
+
+    The first four make up the ``loads``. ``state`` is the estimate ``x̂`` of the augmented state,
+    and ``nominal`` the state ``x̄`` that the last plan led to.
+    """
+
+    bias: slice
+    disturbance: slice
+    constants: slice
+    one: slice
+    state: slice
+    nominal: slice
+    innovation: slice
+    loads: slice
+    size: int
+
+    @classmethod
+    def of(cls, problem: Problem, model: Model) -> "Layout":
+        """It is the same for every design of a problem."""
+        loads = len(problem.bias), len(problem.disturbances), len(model.constants), 1
+        ends = list(accumulate([0, *loads, model.size, model.size, len(problem.sensors)]))
+        parts = [slice(*pair) for pair in pairwise(ends)]
+        return cls(*parts, slice(sum(loads)), ends[-1])  # type: ignore[call-arg, arg-type]

@@ -1,0 +1,148 @@
+"""The reference path: the states and inputs that go with a moving reference, by tick.
+
+The path is the model's optimum for the user's cost if there were no bounds. Measuring any plan from
+it therefore gives the user's cost, less a constant. So the plan follows it as far as the bounds
+allow, and no path can cost feasibility.
+"""
+
+import numpy as np
+
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.design.steady_states import find_equilibria
+from drsmpc_ros.design.target import FreeTarget, Named
+from drsmpc_ros.design.tube import SettledTube
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.daqp import nearest_point
+from drsmpc_ros.numerics.linalg import filtered
+from drsmpc_ros.numerics.modes import radius
+from drsmpc_ros.numerics.rank import column_space, semidefinite_inverse
+
+# Each pass of LQ tracking measures the unnamed signals from the pass before, and so multiplies its
+# error E by E again. This blend of the passes leaves 3 E³ − 2 E⁴. It inverts what is slow for the
+# loop, and less of a jump or a corner than E³ does. A sharper blend would ring.
+_BLEND = (0, 0, 3, -2)
+# After its last value a path goes on for so many time constants, and at most so many ticks.
+_SETTLING, _LONGEST_SETTLING = 7, 2000
+# In sharing the work among spare inputs, passing a bound counts so many times as much as a move.
+_SHARING_WEIGHT = 1e3
+
+
+class Paths:
+    """Of one design, for references on the ``named`` signals. A path is a table of points."""
+
+    def __init__(self, design: Design, named: Named) -> None:
+        self._design, self._named, loop = design, named, design.regulator
+        model, m = loop.model, len(loop.K)
+        free = FreeTarget(loop, find_equilibria(loop), named)
+        self.per_value = free.point[:, :m] @ free.per_value
+        self.per_load = free.point[:, :m] @ free.per_load + free.point[:, m:]
+        self._spare = free.point[:, :m] @ column_space(free.spare)
+        on_input = model.cost[:, model.size :]
+        self._move = np.linalg.solve(
+            on_input.T @ on_input + model.B.T @ loop.S @ model.B, model.B.T
+        )
+        self._start = semidefinite_inverse(loop.S)
+        self._step = np.hstack([model.A, model.B])
+        decay = -np.log(max(radius(loop.A_K), np.exp(-_SETTLING)))
+        self._settling = int(min(_SETTLING / decay, _LONGEST_SETTLING))
+
+    def along(self, values: Array) -> tuple[Array, Array]:
+        """What goes with these values of the named signals, by tick, until the plant has settled.
+
+        Add ``per_load · loads`` for the whole path. Nothing goes with a motion beyond a bound on a
+        named signal. So the path is for clipped values, and the second table has what was cut off.
+        """
+        clipped = self._clipped(values)
+        if len(values) == 1:
+            return clipped @ self.per_value.T, values - clipped
+        # It is worked out around the last values, so that a large common part costs no digits.
+        last, signals = clipped[-1], self._named.signals[:, :-1]
+        changes = np.pad(clipped - last, ((0, self._settling), (0, 0)))
+        points, wanted = changes @ self.per_value.T, changes + self._unheld(last)
+
+        def tracked(points: Array) -> Array:
+            return self._nearest(
+                points + (wanted - points @ signals.T) @ self._named.to_point.T, 0.0
+            )
+
+        blend = np.zeros_like(points)
+        for share in _BLEND:
+            points = tracked(points)
+            blend += share * points
+        return tracked(blend) + self.per_value @ last, values - clipped
+
+    def towards(self, excess: Array) -> Array:
+        """What the part of the values that was cut off adds to a path over the horizon.
+
+        The terminal cost stands for a future without bounds, so the last point gets none of it.
+        """
+        return self._nearest(np.vstack([excess[:-1], 0 * excess[-1]]) @ self._named.to_point.T, 0.0)
+
+    def against(self, forecast: Array) -> Array:
+        """What goes with a forecast of the disturbances, by tick. It must end at 0."""
+        design, columns = self._design, self._design.layout.disturbance
+        n, (size, m) = design.model.n, design.model.B.shape
+        wanted = forecast @ self.per_load[:, columns].T
+        # A command is wanted for the time at which it acts, and is remembered as such.
+        delays = design.problem.delays[(design.actuators.slope != 0).argmax(axis=0)]
+        ages = np.arange((size - n) // m, -1, -1)
+        times = np.arange(len(wanted))[:, None, None] - ages[:, None] + delays
+        commands = wanted[times.clip(0, len(wanted) - 1), size + np.arange(m)]
+        wanted[:, n:] = commands.reshape(len(wanted), -1)
+        return self._nearest(wanted, forecast @ design.regulator.model.forcing[:, columns].T)
+
+    def shared(self, point: Array, tube: SettledTube) -> Array | float:
+        """The steady shift of work among spare inputs that best brings a point within bounds."""
+        if not self._spare.size:
+            return 0.0
+        count = self._spare.shape[1]
+        values, slopes = tube.rows.matrix @ point, tube.rows.matrix @ self._spare
+        lower, upper = (bound - values for bound in tube.bounds)
+        slack = np.diag(np.linalg.norm(slopes, axis=1)) / _SHARING_WEIGHT
+        move = nearest_point(np.hstack([slopes, slack]), lower, upper)
+        return 0.0 if move is None else self._spare @ move[:count]
+
+    def steady_near(self, state: Array, loads: Array) -> Array:
+        """The steady point at which the named signals keep the values that ``state`` gives them."""
+        at_rest = self.per_load @ loads
+        point = np.concatenate([state, at_rest[len(state) :], [1]])
+        return at_rest + self.per_value @ self._named.signals @ point
+
+    def completed(self, points: Array, state: Array, loads: Array) -> Array:
+        """The path with the modes that have no weight, rolled out from where ``state`` has them.
+
+        ``loads`` has a row for each point.
+        """
+        model = self._design.model
+        drifting, points = model.tracked - model.weighed, points.copy()
+        points[:, : model.size] = points[:, : model.size] @ model.weighed.T
+        pushes = points @ np.hstack([model.A, model.B]).T + loads @ model.forcing.T
+        points[:, : model.size] += filtered(
+            drifting @ model.A, np.vstack([state, pushes[:-1]]) @ drifting.T
+        )
+        return points
+
+    def _clipped(self, values: Array) -> Array:
+        """Within the bounds on those very signals."""
+        rows, (lower, upper) = self._design.model.rows.matrix, self._design.tube.bounds
+        values = values.copy()
+        for column, signal in zip(values.T, self._named.signals, strict=True):
+            for i in np.flatnonzero((rows == signal[:-1]).all(axis=1)):
+                column.clip(lower[i] + signal[-1], upper[i] + signal[-1], out=column)
+        return values
+
+    def _unheld(self, values: Array) -> Array:
+        """What the nearest steady state lacks of these values, under the first loads."""
+        point = self.per_value @ values + self.per_load @ self._design.first_loads
+        return values - self._named.signals @ np.append(point, 1)
+
+    def _nearest(self, wanted: Array, forcing: Array | float) -> Array:
+        """The path of the model, from any start, at the least cost from the ``wanted`` points."""
+        loop, size = self._design.regulator, self._design.model.size
+        following = np.vstack([wanted[1:, :size], wanted[-1:, :size]])
+        gaps = wanted @ self._step.T + forcing - following
+        costate = filtered(loop.A_K.T, (gaps @ loop.S)[::-1])[::-1]
+        moves = -costate @ self._move.T
+        first = -self._start @ loop.A_K.T @ costate[0]
+        errors = filtered(loop.A_K, np.vstack([first, (gaps + moves @ loop.model.B.T)[:-1]]))
+        return wanted + np.hstack([errors, errors @ loop.K.T + moves])

@@ -1,0 +1,154 @@
+"""The undamped modes that no gain could move, or that the cost does not ask it to.
+
+| The mode                                 | What becomes of it                          |
+| ---------------------------------------- | ------------------------------------------- |
+| No input reaches it, like gravity        | A load                                      |
+| It has no weight and no bound            | It is left to run                           |
+| It has no weight, but a bound            | It gets a weight in the feedback gain alone |
+| The reference keeps it moving, like a position under a speed | Its weight is dropped   |
+
+What remains is stabilisable and detectable, which the terminal cost and set need.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from drsmpc_ros.design import scaling
+from drsmpc_ros.design.feedback import dearer_inputs, regulator_of
+from drsmpc_ros.design.model import Model
+from drsmpc_ros.errors import ProblemError
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import gramian, positive, quadratic
+from drsmpc_ros.numerics.modes import first_unseen, seen_part, unit_rows, unseen
+from drsmpc_ros.numerics.rank import (
+    NEGLIGIBLE,
+    column_space,
+    null_space,
+    pseudo_inverse,
+    without_negligible,
+)
+from drsmpc_ros.problem.problem import Problem
+
+# With a weight on their change alone, spare inputs could settle anywhere. This share of that
+# weight on their size brings them home.
+_LEAK = 1e-2
+
+
+def with_constants_as_loads(problem: Problem, plant: Model, scale: Array) -> Model:
+    """The plant without the integrators that no input reaches. ``scale`` is `state_scale`.
+
+    It raises `ProblemError` if the rest is not stabilisable.
+    """
+    scale = _with_commands(plant, scale)
+    inputs = unit_rows(plant.B.T, 1 / scale)
+    basis = without_negligible(unseen(plant.A.T, inputs, 1.0, 1 / scale))
+    constants, directions = basis.T / scale, scale[:, None] * basis
+    named = ~np.isnan(problem.constants)
+    for i in np.flatnonzero(named & ~basis[: plant.n].any(axis=1)):
+        cause = "is no constant: the inputs move it, or it dies out. Leave it out here."
+        raise ProblemError(f"model.constants.{problem.states[i]}", cause, problem.source)
+
+    # One that wanders with the noise, and is also weighed or bounded, is a fault of the model.
+    wanders = quadratic(constants[:, : plant.n], problem.W) > NEGLIGIBLE**2
+    bounds = unit_rows(plant.rows.matrix[:, : plant.size], scale)
+    cared_for = np.vstack([_weights(plant, scale), bounds]) @ directions
+    keep = np.eye(plant.size) - directions @ constants
+    faulty = wanders.any() and without_negligible(cared_for).any()
+    if stuck := first_unseen((plant.A if faulty else plant.A @ keep).T, inputs, 1 / scale):
+        pole, shares = stuck
+        raise ProblemError(
+            "model",
+            f"is not stabilisable: no input reaches the mode with a pole of size {abs(pole):.4g}, "
+            f"mostly in {problem.states[np.abs(shares[: plant.n]).argmax()]}. Check A, B and "
+            "model.discretization. If it is a constant, give it no noise.",
+            problem.source,
+        )
+    loads, offset = np.hsplit(plant.forcing, [-1])
+    forcing = np.hstack([loads, keep @ plant.A @ directions + directions, offset])
+    return replace(
+        plant, A=keep @ plant.A @ keep, B=keep @ plant.B, forcing=forcing, constants=constants
+    )
+
+
+def moving_with(problem: Problem, model: Model, scale: Array, named: np.ndarray) -> Array:
+    """As columns, the integrators that must keep moving for the ``named`` signals to be held.
+
+    A steady motion has ``(A − I) x + B v = D α`` for integrators ``D`` that the signals do not see.
+    Those are wanted which make up for what no steady state can do.
+    """
+    scale = _reach_scale(problem, model, scale)
+    on_point = np.append(scale, np.diag(model.effort) ** -0.5)
+    signals = unit_rows(model.signals[named, :-1], on_point)
+    free = unseen(model.A, signals[:, : model.size], 1.0, scale)
+    balance = np.hstack([model.A - np.eye(model.size), model.B]) / scale[:, None]
+    on_state, on_named = np.split(
+        null_space((np.vstack([balance, signals]) * on_point).T), [len(scale)]
+    )
+    speeds = pseudo_inverse(on_state.T @ free) @ on_named.T
+    return scale[:, None] * without_negligible(free @ column_space(speeds))
+
+
+def reduced(problem: Problem, model: Model, scale: Array, moving: Array, K: Array | None) -> Model:
+    """The model that is planned with. ``moving`` is from `moving_with`, and ``K`` a stated gain."""
+    size, scale = model.size, _reach_scale(problem, model, scale)
+    # Each moving integrator is measured from wherever it costs least.
+    felt = column_space(_weights(model, scale) @ moving)
+    model = replace(model, cost=model.cost - felt @ felt.T @ model.cost)
+
+    bounded = (
+        model.rows.matrix[:, :size] if K is None else np.vstack([model.rows.matrix[:, :size], K])
+    )
+    tracked = seen_part(
+        model.A, np.vstack([_weights(model, scale), unit_rows(bounded, scale)]), scale
+    )
+    model = replace(projected(model, tracked), tracked=tracked)
+    weighed = seen_part(model.A, _weights(model, scale), scale)
+    if (weighed != np.eye(size))[model.n :].any() and problem.R_change.any() and K is None:
+        model = dearer_inputs(model, np.full(len(model.effort), _LEAK))
+        weighed = seen_part(model.A, _weights(model, scale), scale)
+    # A stated gain holds what it sees, unless the reference says that this must move.
+    if (weighed == np.eye(size)).all() or (K is not None and not moving.size):
+        return replace(model, weighed=tracked)
+    model = replace(model, weighed=weighed @ tracked)
+    return model if K is not None else _with_gain_weights(model, scale, scaling.ticks(problem))
+
+
+def projected(model: Model, keep: Array) -> Model:
+    """The model less the modes that this projector takes out."""
+    cost = model.cost @ block_diag(keep, np.eye(len(model.effort)))
+    return replace(
+        model, A=keep @ model.A, B=keep @ model.B, forcing=keep @ model.forcing, cost=cost
+    )
+
+
+def _with_gain_weights(model: Model, scale: Array, ticks: int) -> Model:
+    """Weigh each bound on an unweighed mode, so that the gain settles it in about ``ticks``."""
+    if (regulator := regulator_of(projected(model, model.weighed))) is None:
+        return model
+    K, rows = regulator.K, model.rows.matrix
+    unweighed = unit_rows(rows[:, : model.size], scale) @ (model.tracked - model.weighed) * scale
+    rows = rows[without_negligible(unweighed).any(axis=1)]
+    pushes = model.B @ np.linalg.solve(model.effort + model.B.T @ regulator.S @ model.B, model.B.T)
+    on_state = rows @ np.vstack([np.eye(model.size), K])
+    moved = quadratic(on_state, gramian(model.A + model.B @ K, pushes, ticks))
+    return replace(model, gain_cost=rows / np.sqrt(ticks * positive(moved))[:, None])
+
+
+def _weights(model: Model, scale: Array) -> Array:
+    """The cost's rows on ``x``, raised to order 1 if all of them are small."""
+    rows = model.cost[:, : model.size]
+    largest = min(float(positive(np.abs(rows * scale).max(initial=0.0))), 1.0)
+    return rows / largest
+
+
+def _reach_scale(problem: Problem, model: Model, scale: Array) -> Array:
+    """How far the inputs move each state. One that they do not move keeps its ``scale``."""
+    moved = scaling.reach(model.A, model.B, model.effort, scaling.ticks(problem))
+    scale = _with_commands(model, scale)
+    return np.where(moved > NEGLIGIBLE**2 * scale, moved, scale)
+
+
+def _with_commands(model: Model, scale: Array) -> Array:
+    return np.append(scale, np.resize(np.diag(model.effort) ** -0.5, model.size - model.n))

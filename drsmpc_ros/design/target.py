@@ -1,0 +1,194 @@
+"""The steady-state target: the admissible steady state nearest a setpoint, under the loads.
+
+A *setpoint* has a value for each state and output, with NaN for those that it does not name.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from drsmpc_ros.design.design import Design
+from drsmpc_ros.design.feedback import Feedback
+from drsmpc_ros.design.steady_states import Equilibria
+from drsmpc_ros.design.tube import TOLERANCE
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import positive, quadratic, root, unit_directions
+from drsmpc_ros.numerics.modes import unit_rows
+from drsmpc_ros.numerics.rank import (
+    NEGLIGIBLE,
+    pseudo_inverse,
+    semidefinite_inverse,
+    without_negligible,
+)
+
+# Where the effort settles what a setpoint leaves open, distance counts for this share of it.
+_TIE_BREAK = 1e-2
+# A setpoint is reached to within this share of its own size, or of the noise's.
+_REACHED = 1e-4
+# Rounding hides the bounds from a setpoint so many units away, so it is brought closer, in steps.
+_TOO_FAR, _CLOSER = 1e8, 100.0
+# An input at rest is pressed against its limit by up to so many stds of its usual feedback.
+_PRESSURE = 4.0
+
+
+class Named:
+    """The signals that a reference names, and how far a point is from values of them.
+
+    ``index`` leaves out constants, and the ``ignored`` signals of modes without a weight.
+    ``signals`` maps ``(point, 1)`` to the rest. ``to_point`` maps a change of them to the least
+    change of a point that makes it, and ``weight`` to a vector whose square is its size.
+    ``input_std`` is that of the feedback in ``design``, which spares no input.
+    """
+
+    def __init__(self, design: Design, asked: np.ndarray) -> None:
+        model, feedback, n = design.model, design.feedback, design.model.n
+        size = np.append(positive(feedback.state_reach), np.diag(model.effort) ** -0.5)
+        scaled = unit_rows(model.signals[:, :-1], size)[:, : model.size]
+        dropped = scaled @ (np.eye(model.size) - model.weighed) * size[: model.size]
+        unweighed = without_negligible(dropped).any(axis=1)
+        moved = np.abs(model.signals[:, :-1]) @ np.append(feedback.state_reach, size[model.size :])
+        constant = (moved == 0) & bool(len(model.constants))
+        self.ignored = np.flatnonzero(asked & unweighed)
+        self.index = np.flatnonzero(asked & ~unweighed & ~constant)
+        self.signals = model.signals[self.index]
+
+        spread = size[:, None] ** 2 * self.signals[:, :-1].T
+        self.to_point = spread @ semidefinite_inverse(self.signals[:, :-1] @ spread)
+        self.metric = block_diag(feedback.metric, model.effort)
+        weight = self.to_point.T @ self.metric @ self.to_point
+        if len(self.index) and self.index[0] >= n:
+            stated = design.problem.Q_outputs[np.ix_(self.index - n, self.index - n)]
+            weight = stated if np.linalg.eigvalsh(stated)[0] > 0 else weight
+        self.weight = root(weight) if len(weight) else weight
+        self.input_std = np.sqrt(quadratic(feedback.K, design.tube.covariance))
+
+
+class FreeTarget:
+    """The target if there were no bounds: ``η = per_value · values + per_load · loads``.
+
+    ``point`` maps ``(η, loads)`` to the steady point, and ``miss`` to the weighted named signals.
+    ``spare`` projects on the changes of ``η`` that leave those alone. Along them, the target has
+    the least ``|preference · (η, loads)|``.
+    """
+
+    def __init__(self, feedback: Feedback, equilibria: Equilibria, named: Named) -> None:
+        m, self.point = len(feedback.K), equilibria.by_eta
+        one = np.eye(self.point.shape[1])[-1]
+        self.miss = named.weight @ named.signals @ np.vstack([self.point, one])
+        inverse = pseudo_inverse(self.miss[:, :m])
+        self.spare = without_negligible(np.eye(m) - inverse @ self.miss[:, :m])
+        self.preference = _preference(feedback, self.point, named)
+        towards = self.preference[:, :m] / _size(self.preference[:, :m])
+        pull = self.spare @ pseudo_inverse(towards @ self.spare) / _size(self.preference[:, :m])
+        settle = np.eye(m) - pull @ self.preference[:, :m]
+        self.per_value = settle @ inverse @ named.weight
+        self.per_load = -settle @ inverse @ self.miss[:, m:] - pull @ self.preference[:, m:]
+        # Out of reach, the preference becomes a slight pull, so that one solve does both.
+        slope = self.miss[:, :m] * inverse.any()
+        self.directions = unit_directions(slope / (_size(slope) or 1.0), towards)
+
+
+class Assessment(NamedTuple):
+    """A target's ``point``, its ``miss`` of the setpoint, and the rows that are ``binding`` on it.
+
+    The miss is 0 if the setpoint is reached, and infinite if no steady state is admissible.
+    """
+
+    point: Array
+    miss: float
+    binding: np.ndarray
+
+
+class TargetSelector:
+    """The targets of one design. ``values`` are always those of the ``named`` signals."""
+
+    def __init__(self, design: Design, named: Named) -> None:
+        self.design, self.named, self._m = design, named, len(design.feedback.K)
+        self.free = FreeTarget(design.feedback, design.equilibria, named)
+
+    def theta(self, values: Array, loads: Array) -> Array:
+        """The target, as its ``θ``."""
+        to_theta = self.design.equilibria.from_eta[: self._m]
+        return to_theta.dot(np.concatenate([self._eta(values, loads), loads]))
+
+    def assess(self, values: Array, loads: Array) -> Assessment:
+        """The target, and how good it is."""
+        design, named, eta = self.design, self.named, self._eta(values, loads)
+        excess, place = design.admissible.excess(eta, loads), np.concatenate([eta, loads])
+        miss = _size(self.free.miss @ place - named.weight @ values)
+        size = self.distance(values) + np.sqrt(design.tube.tick_cost)
+        rounding = _size(named.weight @ values) / _CLOSER + _size(place[:-1])
+        if (excess > TOLERANCE).any():
+            miss = np.inf
+        elif miss <= _REACHED * size + NEGLIGIBLE * rounding:
+            miss = 0.0
+        return Assessment(self.free.point @ place, miss, excess > -TOLERANCE)
+
+    def distance(self, values: Array) -> float:
+        """How far these values are from the operating point."""
+        at_rest = self.named.signals @ np.append(self.design.model.rest, 1)
+        return _size(self.named.weight @ (values - at_rest))
+
+    def pressure(self, theta: Array, values: Array, loads: Array) -> Array | None:
+        """A steady shift of the cost's reference that presses resting inputs against their limits.
+
+        Without it, noise that takes the plant past a target which falls short of the setpoint would
+        start a heater that should stay off. Each input is pressed by what the setpoint asks beyond
+        the limit. The best admissible steady state stays the same.
+        """
+        design, size, free = self.design, self.design.model.size, self.free
+        place, rows = np.concatenate([theta, loads]), design.model.rows
+        steady = design.equilibria.rows @ place
+        on_limit = (
+            np.minimum(steady - rows.lower, rows.upper - steady) < TOLERANCE * design.tube.unit
+        )
+        pressed = rows.matrix[on_limit & rows.on_input, size:].any(axis=0)
+        if not pressed.any():
+            return None
+        eta = free.per_value @ values + free.per_load @ loads
+        beyond = (free.point @ np.append(eta, loads) - design.equilibria.point @ place)[size:]
+        most, slope = _PRESSURE * self.named.input_std, free.point[size:, : self._m][pressed]
+        moves = self._cheapest_moves @ slope.T
+        amounts = semidefinite_inverse(slope @ moves) @ beyond.clip(-most, most)[pressed]
+        return free.point[:, : self._m] @ moves @ amounts
+
+    @cached_property
+    def _cheapest_moves(self) -> Array:
+        cost = self.design.model.cost @ self.free.point[:, : self._m]
+        return semidefinite_inverse(cost.T @ cost)
+
+    def _eta(self, values: Array, loads: Array) -> Array:
+        admissible = self.design.admissible
+        eta = self.free.per_value.dot(values) + self.free.per_load.dot(loads)
+        excess = admissible.excess(eta, loads)
+        if not len(excess) or excess[excess.argmax()] <= 0:
+            return eta
+        span = np.abs(admissible.table[:, : self._m] @ eta).max()
+        share = 1 / max(1.0, span / _TOO_FAR)
+        while (found := admissible.nearest(share * eta, self.free.directions, loads)) is None:
+            if share * span < _CLOSER:
+                return share * eta
+            share /= _CLOSER
+        return found
+
+
+def _preference(feedback: Feedback, point: Array, named: Named) -> Array:
+    """The distance from the operating point, as a map of ``(η, loads)``.
+
+    But inputs that idle on a limit would be set against each other to shorten it, and an output
+    says nothing of the states behind it. In both cases the effort comes first.
+    """
+    model, m, rows = feedback.model, len(feedback.K), feedback.model.rows
+    distance, at_rest = np.eye(m, point.shape[1]), rows.matrix @ model.rest
+    idle = ~rows.on_plant & ((rows.lower == at_rest) | (rows.upper == at_rest))
+    if not idle.any() and (named.index < model.n).all():
+        return distance
+    away = point - np.outer(model.rest, np.eye(point.shape[1])[-1])
+    effort = without_negligible(root(model.effort) @ away[model.size :])
+    return np.vstack([effort, _TIE_BREAK * (_size(effort[:, :m]) or 1.0) * distance])
+
+
+def _size(M: Array) -> float:
+    return float(np.linalg.norm(M, 2)) if M.size else 0.0

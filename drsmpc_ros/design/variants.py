@@ -1,0 +1,208 @@
+"""The designs of a problem. One gain serves most, but not an input at rest on its limit.
+
+The feedback gives each input a share of the noise, and the plan keeps that share clear of the
+input's bounds. So where a target is held back by such a margin, the feedback *spares* that input.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from drsmpc_ros.design.design import Design, assemble
+from drsmpc_ros.design.feedback import dearer_inputs, lqr
+from drsmpc_ros.design.gain import shown_gain
+from drsmpc_ros.design.gain_fit import with_fitted_gain
+from drsmpc_ros.design.lost_samples import for_lost_samples
+from drsmpc_ros.design.refusals import lack_of_room
+from drsmpc_ros.design.target import Named, TargetSelector
+from drsmpc_ros.design.tube import TOLERANCE
+from drsmpc_ros.errors import EmptySetError, ProblemError
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.rank import without_negligible
+from drsmpc_ros.problem.problem import Problem
+
+# How much dearer a spared input is made, in the order of trial. Infinity leaves it out.
+_SPARING = (np.inf, 10.0, 100.0, 1000.0)
+# A feedback whose std takes this share of the way to a hard limit is cut too often to count on.
+_CROWDED = 0.5
+# Of so many inputs at most, each set is tried. The sets of more would take too long.
+_FEW_INPUTS = 4
+# A design is preferred for its effort only if that is below this share of another's.
+_LESS_EFFORT = 0.99
+
+# For each planned input, how much dearer it is made.
+Sparing = tuple[float, ...]
+
+
+class Variants:
+    """The ``base`` design that is made of a ``plain`` one, and its variants.
+
+    Each method but `selector` may build designs. A stated gain has no variants. Construction raises
+    `EmptySetError` if no gain leaves room at the ``setpoint``.
+    """
+
+    def __init__(self, plain: Design, setpoint: Array) -> None:
+        self._setpoint, problem = setpoint, plain.problem
+        self._spared: dict[tuple[Design, Sparing], Design | None] = {}
+        self._lossy: dict[Design, Design | None] = {}
+        self._selectors: dict[tuple[Design, Design, bytes], TargetSelector] = {}
+        fit = problem.fit_gain or (problem.gain is None and _wants_another_gain(plain))
+        self.base = roomy = with_fitted_gain(plain) if fit else plain
+        if not self._lack_of_room():
+            return
+        # A hard limit is no reason to refuse: `check` tells what going without room costs.
+        rows = plain.model.rows
+        tight = replace(plain.model, rows=replace(rows, risk=np.where(rows.hard, 1, rows.risk)))
+        plain = plain.with_gain(plain.feedback.K, tight)
+        self.base = with_fitted_gain(plain) if problem.fit_gain else plain
+        if error := self._lack_of_room():
+            if not _is_up_to_the_loads(roomy):
+                raise self._with_offer(error, plain)
+            self.base = roomy
+
+    def selector(self, design: Design, setpoint: Array) -> TargetSelector:
+        """The targets of a design. All measure distance as the base does, so that they compare."""
+        base, asked = self.base, ~np.isnan(setpoint)
+        if (key := (base, design, asked.tobytes())) not in self._selectors:
+            named = Named(base, asked) if design is base else self.selector(base, setpoint).named
+            self._selectors[key] = TargetSelector(design, named)
+        return self._selectors[key]
+
+    def best(self, setpoint: Array, loads: Array) -> Design:
+        """The design that comes nearest the setpoint, and spares the fewest inputs for it."""
+        sparing: Sparing = (0.0,) * len(self.base.feedback.K)
+        best, (score, blocked) = (
+            self.base,
+            judge(self.selector(self.base, setpoint), setpoint, loads),
+        )
+        while (blocked := blocked & (np.array(sparing) == 0)).any():
+            alone = list(np.diag(blocked)[blocked]) if 1 < blocked.sum() <= _FEW_INPUTS else []
+            found = None
+            for group in (blocked, *alone, np.array(sparing) == 0):
+                for level in _SPARING:
+                    option = tuple(np.where(group, level, sparing).tolist())
+                    if (design := self._sparing(option)) is None:
+                        continue
+                    verdict, held_back = judge(self.selector(design, setpoint), setpoint, loads)
+                    if _is_better(verdict, score) and _is_usable(design):
+                        score, found = verdict, (design, option, held_back)
+                        break
+                if found and not found[2].any():
+                    break
+            if found is None:
+                break
+            best, sparing, blocked = found
+        return best
+
+    def for_any_load(self) -> list[Design]:
+        """A design for each set of inputs that the feedback can do without, the smallest first."""
+        margins = _inputs_with_margins(self.base, np.True_)
+        if margins.sum() > _FEW_INPUTS:
+            return []
+        options = product(*((0.0, np.inf) if margin else (0.0,) for margin in margins))
+        designs = map(self._sparing, sorted(options, key=np.count_nonzero)[1:])
+        return [design for design in designs if design and _is_usable(design)]
+
+    def lossy(self, design: Design) -> Design:
+        """What stands in for a design while samples are being lost. It may be the same one."""
+        if design not in self._lossy:
+            spares_none = design.problem.gain is None and design is self.base
+            found = for_lost_samples(design) if spares_none else None
+            self._lossy[design] = found if found and _is_usable(found) else None
+        return self._lossy[design] or design
+
+    def _sparing(self, sparing: Sparing) -> Design | None:
+        base = self.base
+        if (key := (base, sparing)) not in self._spared:
+            used, fixed = np.isfinite(sparing), base.problem.gain is not None
+            K = None if fixed else lqr(dearer_inputs(base.model, np.where(used, sparing, 0)), used)
+            design = None if K is None else base.with_gain(K)
+            self._spared[key] = design if design and design.tube.has_room else None
+        return self._spared[key]
+
+    def _lack_of_room(self) -> EmptySetError | None:
+        base = self.base
+        return lack_of_room(
+            self.best(self._setpoint, base.first_loads) if base.tube.has_room else base
+        )
+
+    def _with_offer(self, error: EmptySetError, design: Design) -> EmptySetError:
+        problem, self.base = design.problem, with_fitted_gain(design)
+        if self.base is design or problem.fit_gain or self._lack_of_room():
+            return error
+        gain = shown_gain(problem, design.actuators, design.plant, self.base.feedback.K)
+        rounded = [[float(f"{value:.4g}") for value in row] for row in gain]
+        shown = f", {rounded}" if gain.size <= 100 else ""
+        offer = f" Or write `gain: fit` for a gain that leaves room{shown}."
+        return EmptySetError(error.place, error.cause + offer, error.source)
+
+
+def variants_of(problem: Problem) -> Variants:
+    """Those for the problem's own reference."""
+    return Variants(assemble(problem), problem.setpoint)
+
+
+def make_design(problem: Problem) -> Design:
+    """The design that a controller starts with."""
+    variants = variants_of(problem)
+    return variants.best(problem.setpoint, variants.base.first_loads)
+
+
+def best_of(selectors: Iterable[TargetSelector], setpoint: Array, loads: Array) -> TargetSelector:
+    """As `Variants.best`, but among designs that are ready. Of equals the first wins."""
+    best, *others = selectors
+    if others:
+        score, blocked = judge(best, setpoint, loads)
+        for selector in others if blocked.any() else ():
+            if _is_better(verdict := judge(selector, setpoint, loads)[0], score):
+                best, score = selector, verdict
+    return best
+
+
+def judge(
+    selector: TargetSelector, setpoint: Array, loads: Array
+) -> tuple[tuple[float, float], np.ndarray]:
+    """The target's miss and its effort, and the inputs whose margins hold it back."""
+    point, miss, binding = selector.assess(setpoint[selector.named.index], loads)
+    model = selector.design.model
+    effort = (point - model.rest)[model.size :]
+    return (miss, float(effort @ model.effort @ effort)), _inputs_with_margins(
+        selector.design, binding
+    )
+
+
+def _inputs_with_margins(design: Design, among: np.ndarray | np.bool_) -> np.ndarray:
+    rows, tube = design.model.rows, design.tube
+    margins = among & rows.on_input & (tube.back_off(tube.std) > 0)
+    return rows.matrix[margins, design.model.size :].sum(axis=0, dtype=bool)
+
+
+def _is_better(new: tuple[float, float], old: tuple[float, float]) -> bool:
+    """Of two pairs of miss and effort."""
+    nearer = new[0] < (1 - TOLERANCE) * old[0]
+    return nearer or (new[0] == old[0] == 0 and new[1] < _LESS_EFFORT * old[1])
+
+
+def _is_usable(design: Design) -> bool:
+    """A gain that is too slow has no terminal set."""
+    try:
+        return design.terminal_set is not None
+    except ProblemError:
+        return False
+
+
+def _is_up_to_the_loads(design: Design) -> bool:
+    """Whether only the loads at the start leave no steady state. The real ones may differ."""
+    if not design.tube.has_room:
+        return False
+    rows, m = design.admissible.conflict(design.first_loads), len(design.feedback.K)
+    return bool(without_negligible(design.admissible.table[rows, m:-1]).any())
+
+
+def _wants_another_gain(design: Design) -> bool:
+    """Whether the feedback crowds a hard limit, or weights of our own choice leave no room."""
+    rows = design.model.rows
+    crowded = rows.hard & (rows.risk < 1) & (design.tube.std > _CROWDED * rows.half_width)
+    return bool(crowded.any() or (design.model.gain_cost.size and lack_of_room(design)))

@@ -1,0 +1,48 @@
+"""Caches. Each holds the results of a pure function, so deleting it changes only the speed."""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from drsmpc_ros.numerics.arrays import Array
+
+# A cache holds about this many numbers at most. At 0 nothing is cached, which a test makes use of.
+CAPACITY = 300_000
+# What Python spends on the objects around each result, in numbers.
+_OVERHEAD = 200
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Cached:
+    """An object whose cached properties are caches. A copy or a pickle leaves them out."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+
+def memoized(function: Function, numbers: int, least: int = 2) -> Function:
+    """The function with its latest results kept. Each of them holds so many ``numbers``."""
+    size = max(CAPACITY // (numbers + _OVERHEAD), least) if CAPACITY else 0
+    return lru_cache(size)(function)  # type: ignore[return-value]
+
+
+def latest(function: Function) -> Function:
+    """The function with only its very latest results kept."""
+    return memoized(function, CAPACITY)
+
+
+def fits(numbers: int) -> bool:
+    """Whether a table of so many numbers may be kept."""
+    return numbers < CAPACITY
+
+
+def tabulated(linear: Callable[[Array], Array], width: int) -> Callable[[Array], Array]:
+    """A linear function of vectors, as one product. The function must also take rows of them."""
+    return np.asfortranarray(linear(np.eye(width)).T).dot if CAPACITY else linear
