@@ -50,7 +50,7 @@ def summarize(tally: Tally, design: Design) -> Summary:
         "runs": tally.runs,
         "steps": steps,
         "constraints": [
-            _violations(constraint, tally.violations[:, i], tally.runs)
+            _unless_diverged(_violations(constraint, tally.violations[:, i], tally.runs), tally)
             | {"returning_steps": float(tally.returning[i] / tally.runs)}
             for i, constraint in enumerate(problem.constraints)
         ],
@@ -70,6 +70,8 @@ def summarize(tally: Tally, design: Design) -> Summary:
         "saturated": tally.saturated,
         "runs_with_recovery": tally.runs_with_recovery,
         "runs_ending_in_recovery": tally.runs_ending_in_recovery,
+        "diverged": tally.runs_diverged > 0,
+        "runs_diverged": tally.runs_diverged,
     }
 
 
@@ -77,6 +79,12 @@ def summarize_study(study: Study) -> Summary:
     settings = study.problem.simulation
     setting = {"noise": settings.noise, "seed": study.seed, "drop_rate": settings.drop_rate}
     return summarize(study.tally, study.audit.design) | setting
+
+
+def _unless_diverged(judged: Summary, tally: Tally) -> Summary:
+    """A plant that runs away is within no budget, even if it crosses no bound on its way."""
+    fails = tally.runs_diverged and judged["verdict"] != "over"
+    return judged | {"verdict": "diverged"} if fails else judged
 
 
 def _violations(constraint: Constraint, by_step: np.ndarray, runs: int) -> Summary:

@@ -1,5 +1,7 @@
 """What a recording shows, as plain data and in words."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from drsmpc_ros.analysis.statistics import Summary, finite, summarize, timing
@@ -44,9 +46,14 @@ def sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:]}."
 
 
-def findings(recording: Recording) -> Summary:
+def findings(recording: Recording, *, ran_away: bool = False) -> Summary:
+    """``ran_away``: the plant is known to have diverged, perhaps too fast for the bag to show."""
     run, audit, missed = recording.run, recording.audit, gaps(recording)
-    summary = summarize(Tally.of(run, audit), audit.design)
+    divergence = run.divergence(audit.distances)
+    diverged = ran_away or divergence.diverged
+    divergence.add_readings(recording.unanswered)
+    tally = replace(Tally.of(run, audit), runs_diverged=int(diverged or divergence.diverged))
+    summary = summarize(tally, audit.design)
     (ratios, _), found = examine(audit.scales, recording.filtered.evidence)
     ending = (table[-RECENT:] for table in (run.x, run.y, run.past, run.u))
     lately = audit.broken_lately(audit.violations(*ending)) if len(run.time) > RECENT else {}
@@ -101,7 +108,11 @@ def _verdict(summary: Summary) -> str:
             if c["verdict"] == verdict
         )
 
-    if over := listed("over"):
+    over = listed("over")
+    if summary["diverged"]:
+        broken = f" A risk bound was broken: {over}." if over else ""
+        return f"The plant diverged: it ran away from its target, and no risk bound holds.{broken}"
+    if over:
         return f"A risk bound was broken: {over}."
     if ending := [c["name"] for c in summary["constraints"] if c["broken_at_end"]]:
         return f"A risk bound was broken at the end of the recording: {', '.join(ending)}."

@@ -69,7 +69,10 @@ class Filtered:
 
 @dataclass(frozen=True)
 class Recording:
-    """``judged_on`` says what the run's states and outputs are."""
+    """``judged_on`` says what the run's states and outputs are.
+
+    ``unanswered`` has the readings that came after the last tick, as those past ``state_limit`` do.
+    """
 
     path: Path
     topics: LoopTopics
@@ -79,6 +82,7 @@ class Recording:
     judged_on: str
     safe_commands: int
     warnings: list[str]
+    unanswered: Array
 
     @property
     def audit(self) -> Audit:
@@ -166,7 +170,8 @@ def read_recording(
         bag.warnings.append(f"{topics.truth} covers only {known} of {len(ticks.time)} ticks.")
     run = _run(streams, ticks, filtered, disturbance)
     safe = int((streams.commands.mark == SAFE).sum())
-    return Recording(bag.path, topics, ticks, filtered, run, judged_on, safe, bag.warnings)
+    after = streams.states.values[streams.states.arrival > ticks.arrival.max()]
+    return Recording(bag.path, topics, ticks, filtered, run, judged_on, safe, bag.warnings, after)
 
 
 def _design(problem: Problem) -> Design:

@@ -52,6 +52,7 @@ def show(summary: Summary) -> None:
     terminal.table([header, *(_row(name, method) for name, method in methods.items())])
     terminal.notes("Note", phrases.starts_outside(working[0]) if working else [])
     for name, method in methods.items():
+        terminal.notes(f"{name} failed", [] if method["empty"] else phrases.divergence(method))
         terminal.notes(f"{name} is empty", filter(None, [method["empty"]]))
     terminal.notes("Figures and CSV", filter(None, [summary["out"]]))
 
@@ -67,6 +68,8 @@ def _row(name: str, method: Summary) -> list[str]:
             f"{c['name']}: {phrases.percent(c[key])} of {phrases.percent(c['risk'])}",
             c["verdict"],
         ]
+    if method["diverged"]:
+        worst[1] = "diverged"
     cost = method["cost"]["mean"]
     return [
         name,

@@ -88,7 +88,7 @@ def run(arguments: Namespace) -> Summary:
             _await_simulator(processes, scratch, problem.simulation.steps)
         diverged = "has diverged" in (scratch / "simulator").read_text(errors="replace")
         recording = read_recording(bag)
-    summary = findings(recording)
+    summary = findings(recording, ran_away=diverged)
     summary.update(noise=problem.simulation.noise, seed=arguments.seed)
     if diverged:
         summary["warnings"].append("The simulator stopped early, because the plant had diverged.")

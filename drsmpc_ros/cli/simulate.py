@@ -53,6 +53,7 @@ def show_outcome(summary: Summary, *more: list[str]) -> None:
 
 def show(summary: Summary) -> None:
     terminal.say(headline(summary), phrases.settings(summary))
+    terminal.notes("Failed", phrases.divergence(summary))
     show_outcome(summary)
     if stuck := summary["runs_ending_in_recovery"]:
         terminal.notes("Warning", [f"{stuck} of {summary['runs']} runs ended in recovery"])

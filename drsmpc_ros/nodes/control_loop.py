@@ -20,6 +20,7 @@ from drsmpc_ros.rig import messages
 from drsmpc_ros.rig.assembler import Assembler
 from drsmpc_ros.rig.audit import Audit
 from drsmpc_ros.rig.gate import RefusedState
+from drsmpc_ros.rig.health import DIVERGED
 from drsmpc_ros.rig.supervisor import Supervisor
 
 STATE_TYPES = {
@@ -170,6 +171,7 @@ class ControlLoop:
 
     def _report(self) -> None:
         warnings, values = self._health.report()
+        diverged = warnings.pop(DIVERGED, "")
         warnings = self._unheard() | warnings | self._guidance.warnings()
         if self._controller.target.warning:
             warnings["target"] = self._controller.target.warning
@@ -182,6 +184,9 @@ class ControlLoop:
         elif not self._supervisor.stamp and (mismatch := self._mismatch()):
             level, summary = "ERROR", f"no usable state: {mismatch}"
             self._log("error", "mismatch", summary)
+        if diverged:
+            self._log("error", DIVERGED, diverged)
+            level, summary = "ERROR", diverged + f"; {summary}" * (summary != "running")
         self._outputs.diagnostics(level, summary, values)
 
     def _unheard(self) -> dict[str, str]:

@@ -9,6 +9,7 @@ from scipy.special import betaincinv
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.rig.divergence import Distances
 from drsmpc_ros.rig.innovations import Scales
 
 # The ticks that show how things are now. Being judged so often, they need more proof.
@@ -46,6 +47,10 @@ class Audit:
     @cached_property
     def scales(self) -> Scales:
         return Scales(self.design)
+
+    @cached_property
+    def distances(self) -> Distances:
+        return Distances.of(self.design)
 
     def values(self, x: Array, y: Array, past: Array, u: Array) -> Array:
         """The constrained values, samples × constraints."""

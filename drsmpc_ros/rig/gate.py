@@ -8,6 +8,7 @@ from drsmpc_ros.errors import StateError
 DEFAULT_STATE_LIMIT = 1e9
 # Stamps this close belong to one sample.
 SAME_SAMPLE = 1000
+TOO_LARGE = "too large"
 
 
 class RefusedState(StateError):
@@ -33,7 +34,7 @@ def check_size(x: Sequence[float], limit: float, optional: Container[int] = ()) 
         if not all(map(isfinite, given)):
             raise RefusedState("not finite", str(list(x)))
         if max(map(abs, given), default=0.0) > limit:
-            raise RefusedState("too large", f"{list(x)} is beyond state_limit, {limit:g}")
+            raise RefusedState(TOO_LARGE, f"{list(x)} is beyond state_limit, {limit:g}")
 
 
 def check_order(stamp: int, previous: int, *, interrupted: bool) -> None:

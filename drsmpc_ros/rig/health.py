@@ -1,14 +1,17 @@
 """What the controller reports about itself while it runs, in constant memory."""
 
 from collections import Counter, deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from drsmpc_ros.control.aim import Target
 from drsmpc_ros.control.step import APPROACH, RECOVERY, SHIFTED, Step, filter_record
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.rig.audit import RECENT, Audit, judge
 from drsmpc_ros.rig.diagnosis import causes, complaint
+from drsmpc_ros.rig.divergence import FAR, Divergence
 from drsmpc_ros.rig.innovations import HARMLESS, Evidence, by_stretch
 
 # Steps are looked at in batches, which costs a tick little more than an append.
@@ -17,6 +20,10 @@ _BATCH = 50
 _REMEMBERED = 5 * RECENT
 # States fit dt if their usual spacing is within this factor of it.
 _RATE_SLACK = 1.2
+# So many states in a row beyond the limit are no glitch.
+_PERSISTENT = 5
+# The heading of the one warning that is an error.
+DIVERGED = "diverged"
 _EVENTS = ("saturated", "missed ticks", "timeouts", "refused")
 
 
@@ -28,17 +35,25 @@ class Report(NamedTuple):
 
 
 class Health:
-    """Totals run from construction. Warnings about events last for one `report`."""
+    """Totals run from construction. Warnings about events last for one `report`.
 
-    def __init__(self, audit: Audit, *, periodic: bool) -> None:
-        self._audit, self._periodic = audit, periodic
+    ``target`` gives that of the latest tick. Without it, the problem's own reference stands in.
+    ``too_large`` counts the states refused for their size since the last one that was not.
+    """
+
+    def __init__(
+        self, audit: Audit, *, periodic: bool, target: Callable[[], Target] | None = None
+    ) -> None:
+        self._audit, self._periodic, self._target = audit, periodic, target
+        self._divergence, self.too_large = Divergence(audit.distances), 0
+        self._aimed: Array = np.zeros(0)
         self._problem, self._scales = audit.problem, audit.scales
         self.counts: Counter[str] = Counter()
         self.refused: Counter[str] = Counter()
         self.latencies: deque[float] = deque(maxlen=1000)
         self.intervals: deque[float] = deque(maxlen=25)
         self._reported: Counter[str] = Counter()
-        self._pending: list[tuple[Step, bool]] = []
+        self._pending: list[tuple[Step, bool, Array]] = []
         self._status = ""
         self._violations = np.zeros(len(self._problem.constraints), dtype=int)
         self._recent_violations: np.ndarray = np.zeros((0, len(self._violations)), dtype=bool)
@@ -46,15 +61,18 @@ class Health:
         self._known: Array | None = None
         self._deviation: Array | None = None
 
-    def record(self, step: Step, *, consecutive: bool) -> None:
+    def record(self, step: Step, *, consecutive: bool, disturbance: Array | None = None) -> None:
         """``consecutive``: the state came one ``dt`` after that of the step before."""
-        self._pending.append((step, consecutive))
+        measured = self._problem.rest_disturbance if disturbance is None else disturbance
+        self._pending.append((step, consecutive, measured))
+        if not len(self._aimed):
+            self._aimed = self._aim()
 
     def digest(self, *, force: bool = False) -> None:
         """Take in the recorded steps once there are enough. Call it after the command is out."""
         if len(self._pending) < (1 if force else _BATCH):
             return
-        steps, consecutive = zip(*self._pending, strict=True)
+        steps, consecutive, disturbances = zip(*self._pending, strict=True)
         self._pending.clear()
         self.counts.update(step.status for step in steps)
         self.counts.update(f"strategy {step.strategy}" for step in steps)
@@ -63,6 +81,7 @@ class Health:
         estimates, innovations, beliefs = zip(*map(filter_record, steps), strict=True)
         known = np.hstack([np.array(estimates), np.array([step.u for step in steps])])
         self._count_violations(known)
+        self._follow_divergence(known[:, : self._problem.n], np.array(disturbances))
 
         # Each innovation was predicted from the tick before.
         known = np.vstack([known[0] if self._known is None else self._known, known])
@@ -102,11 +121,44 @@ class Health:
         }
         if self._status == RECOVERY:
             warnings.setdefault(RECOVERY, "still in recovery, where the risk bound does not hold")
-        report = Report(warnings, values)
+        report = Report(self._divergence_warning() | warnings, values)
         self._report_rate(report)
         self._report_constraints(report, ticks)
         self._report_innovations(report)
         return report
+
+    def _follow_divergence(self, x: Array, disturbance: Array) -> None:
+        """A target costs more than a tick, so each gets the nearer of those around its batch."""
+        aims = np.array([self._aimed, self._aim()])
+        before, after = (self._audit.distances.between(x, aim[: self._problem.n]) for aim in aims)
+        later = after < before
+        later[0] &= self.counts["ticks"] > len(x)  # The very first tick has its own.
+        target, _ = np.hsplit(aims[later.astype(int)], 2)
+        reference = np.broadcast_to(aims[1, target.shape[1] :], target.shape)
+        self._divergence.add(x, target, reference, disturbance)
+        self._aimed = aims[1]
+
+    def _aim(self) -> Array:
+        """The target and then the reference, each on the states and outputs."""
+        if self._target is None:
+            model, setpoint = self._audit.design.model, self._problem.setpoint
+            at_rest = model.signals @ np.append(model.rest, 1)
+            return np.append(np.where(np.isnan(setpoint), at_rest, setpoint), setpoint)
+        t = self._target()
+        return np.concatenate([t.state, t.output, t.reference, t.output_reference])
+
+    def _divergence_warning(self) -> dict[str, str]:
+        past_limit = self.too_large >= _PERSISTENT and self.counts["ticks"]
+        if self._divergence.diverged:
+            how = (
+                f": it is over {FAR:g} times further from its target than its start, the reference "
+                "and the noise explain"
+            ) + ", and past state_limit" * bool(past_limit)
+        elif past_limit:
+            how = " past state_limit, or a sensor is broken"
+        else:
+            return {}
+        return {DIVERGED: f"the plant has diverged{how}"}
 
     def _count_violations(self, known: Array) -> None:
         audit, actuators = self._audit, self._audit.design.actuators

@@ -14,7 +14,7 @@ from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.rig.agenda import Agenda
 from drsmpc_ros.rig.audit import Audit
-from drsmpc_ros.rig.gate import SAME_SAMPLE, check_order, check_values
+from drsmpc_ros.rig.gate import SAME_SAMPLE, TOO_LARGE, RefusedState, check_order, check_values
 from drsmpc_ros.rig.health import Health
 from drsmpc_ros.rig.trajectory import Trajectory
 
@@ -65,7 +65,7 @@ class Supervisor:
         self._sensors, self._optional = sensors.names, np.flatnonzero(sensors.optional).tolist()
         self._coasting = periodic and bool(sensors.optional.all())
         self.agenda: Agenda = Agenda(controller) if after is None else after.agenda
-        self.health = Health(audit, periodic=periodic)
+        self.health = Health(audit, periodic=periodic, target=lambda: controller.target)
         self.timed_out = False
         # Of the newest state, and for the newest command. They differ if that had no state.
         self.stamp = self.command_stamp = 0
@@ -80,13 +80,17 @@ class Supervisor:
     def accept(self, x: Sequence[float], stamp: int, now: int) -> None:
         """Take in a state, or raise `RefusedState`. A stamp of 0 means the time of arrival."""
         self._follow_clock(now)
-        check_values(x, self._sensors, self._state_limit, self._optional)
+        try:
+            check_values(x, self._sensors, self._state_limit, self._optional)
+        except RefusedState as error:
+            self.health.too_large += error.reason == TOO_LARGE
+            raise
         if stamp and self.stamp:
             check_order(stamp, self.stamp, interrupted=now - self._heard > self._patience)
         stamp = stamp or now
         # A state without any reading is a tick, but no sign that the sensors are alive.
         if not (self._optional and all(map(isnan, x))):
-            self._heard = now
+            self._heard, self.health.too_large = now, 0
         elif self.timed_out:
             return
         if self.timed_out or stamp < self.stamp:
@@ -131,7 +135,7 @@ class Supervisor:
             consecutive = not missed if self._coasting else on_time
         step = self._controller.step(x, self.agenda.tick(time, now, missed))
         self._last, self._held, self.command_stamp = (step, stamp, time), step.u, stamp
-        self.health.record(step, consecutive=consecutive)
+        self.health.record(step, consecutive=consecutive, disturbance=self.agenda.disturbance)
         return step
 
     @property

@@ -11,6 +11,7 @@ from drsmpc_ros.design.model import remembered_commands
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import quadratic
 from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.rig.divergence import Distances, Divergence
 from drsmpc_ros.sim.world import Stage, World
 
 
@@ -50,6 +51,12 @@ class Run:
         if problem.R_change.any():
             costs += quadratic(self.u - self.past[:, -problem.m :], problem.R_change)
         return costs
+
+    def divergence(self, distances: Distances) -> Divergence:
+        """As it stands after the last tick."""
+        divergence, target = Divergence(distances), np.c_[self.target_state, self.target_output]
+        divergence.add(self.x, target, self.reference, self.disturbance)
+        return divergence
 
 
 def simulate(controller: Controller, seed: int, run: int = 0, stage: Stage | None = None) -> Run:

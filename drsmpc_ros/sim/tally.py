@@ -28,6 +28,7 @@ class Tally:
     saturated: int
     runs_with_recovery: int
     runs_ending_in_recovery: int
+    runs_diverged: int
 
     @classmethod
     def of(cls, run: Run, audit: Audit, *, given_start: bool = False) -> "Tally":
@@ -47,6 +48,7 @@ class Tally:
             saturated=int(run.saturated.sum()),
             runs_with_recovery=int(recovering.any()),
             runs_ending_in_recovery=int(recovering[-1]),
+            runs_diverged=int(run.divergence(audit.distances).diverged),
         )
 
     def __add__(self, other: "Tally") -> "Tally":

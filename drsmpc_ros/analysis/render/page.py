@@ -26,7 +26,8 @@ def render_report(recording: Recording, summary: Summary) -> str:
         summary=summary,
         words=phrases,
         judged_on=JUDGED_ON[summary["judged_on"]],
-        broken=any(c["verdict"] == "over" or c["broken_at_end"] for c in summary["constraints"]),
+        broken=summary["diverged"]
+        or any(c["verdict"] == "over" or c["broken_at_end"] for c in summary["constraints"]),
         doubtful=summary["warnings"]
         or any(c["verdict"] != "within" for c in summary["constraints"]),
         images={chart.__name__: b64encode(chart(recording)).decode() for chart in drawn},

@@ -73,6 +73,13 @@ def tracking(summary: Summary) -> str:
     return f"{', '.join(errors)} (RMS over all steps)"
 
 
+def divergence(summary: Summary) -> list[str]:
+    if not summary["diverged"]:
+        return []
+    share = f" in {summary['runs_diverged']} of {summary['runs']} runs" * (summary["runs"] > 1)
+    return [f"the plant diverged{share}: it ran away from its target, and no risk bound holds"]
+
+
 def starts_outside(summary: Summary) -> list[str]:
     mean = " on average" * (summary["runs"] > 1)
     return [
