@@ -193,15 +193,24 @@ def test_a_killed_recorder_leaves_a_readable_bag_that_is_never_overwritten(rig, 
 
 @pytest.mark.parametrize("ticks", [1500, pytest.param(100_000, marks=pytest.mark.soak)])
 def test_a_run_with_every_fault_keeps_the_hard_limits_and_flat_memory(rig, ticks, tmp_path):
+    """The rig relays the commands, so in lockstep the loop cannot outrun it.
+
+    The controller keeps only its last ten for a listener that lags.
+    """
     rates = {f"{fault}_rate": 0.01 for fault in ("drop", "delay", "bad", "kick")}
     problem = busy_cart(seconds=ticks * 0.05)
     file = saved(problem, tmp_path)
-    controller = rig.start("controller", problem=file, state_timeout=0)
+    remapped = ["sh", "-c", 'exec "$@" -r command:=issued', "sh"]
+    controller = rig.start("controller", wrapper=remapped, problem=file, state_timeout=0)
     reports, commands = rig.listen(DiagnosticArray, "/diagnostics"), []
-    rig.node.create_subscription(
-        Command, "command", lambda m: commands.append((stamp_of(m), m.u[0])), reliable(10_000)
-    )
-    rig.wait(lambda: rig.node.count_publishers("command"))
+    to_plant = rig.node.create_publisher(Command, "command", reliable(10))
+
+    def relay(message):
+        commands.append((stamp_of(message), message.u[0]))
+        to_plant.publish(message)
+
+    rig.node.create_subscription(Command, "issued", relay, reliable(100))
+    rig.wait(lambda: rig.node.count_publishers("issued"))
     rig.idle(0.5)
     simulator = rig.start(
         "simulator", problem=file, steps=ticks, lockstep=True, faults_until=ticks - 300, **rates
@@ -214,7 +223,9 @@ def test_a_run_with_every_fault_keeps_the_hard_limits_and_flat_memory(rig, ticks
             memory[done] = psutil.Process(controller.pid).memory_info().rss
 
     rig.wait(lambda: simulator.poll() is not None, sample, patience=60 + ticks / 50)
-    rig.idle(1.2, sample)
+    # The report after the next was surely made once the run was over.
+    ended = len(reports)
+    rig.wait(lambda: len(reports) > ended + 1, sample)
     shown, warm = (
         values(reports[-1].status[0]),
         [size for done, size in memory.items() if done > ticks / 10],
@@ -224,11 +235,10 @@ def test_a_run_with_every_fault_keeps_the_hard_limits_and_flat_memory(rig, ticks
     assert position == pytest.approx(
         problem.simulation.schedule.references["position"][-1], abs=0.1
     )
-    # The controller keeps only its last few commands for a listener that lags, so some may be lost.
-    rig.wait(lambda: len(commands) >= int(shown["ticks"]) / 2)
     stamps, u = zip(*commands, strict=True)
-    apart = np.rint(np.diff(stamps) / 50e6).clip(min=1)
-    assert np.abs(u).max() <= 5 and (np.abs(np.diff(u)) <= 2 * apart + 1e-12).all()
+    # A state that the simulator repeats may get its answer again.
+    assert len({round((stamp - stamps[0]) / 50e6) for stamp in stamps}) == int(shown["ticks"])
+    assert np.abs(u).max() <= 5 and np.abs(np.diff(u)).max() <= 2 + 1e-12
     assert int(shown["ticks"]) + int(shown["missed ticks"]) == ticks
     assert int(shown["missed ticks"]) == pytest.approx(0.03 * ticks, rel=0.4)
     assert max(warm) - warm[0] < 10e6
