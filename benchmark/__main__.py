@@ -12,6 +12,7 @@ PARTS = (
     "start",
     "check",
     "scaling",
+    "previous",
     "memory",
     "latency",
     "bag",

@@ -1,4 +1,4 @@
-"""Release 0.1.0, taken from the repository's history, to measure against."""
+"""An earlier release, taken from the repository's history, to measure against."""
 
 import os
 import subprocess
@@ -11,16 +11,16 @@ from typing import Any
 
 import psutil
 
-RELEASE = "9222524"
+FIRST, FORMAT_1 = "9222524", "83a43d9"
 CHECKOUT = Path(__file__).parents[1]
 
 
 @contextmanager
-def release() -> Iterator[Path]:
+def release(commit: str = FIRST) -> Iterator[Path]:
     """A temporary folder with the release's files."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=CHECKOUT, capture_output=True)
     if archive.returncode:
-        sys.exit(f"commit {RELEASE} is not in this checkout. Use a full clone.")
+        sys.exit(f"commit {commit} is not in this checkout. Use a full clone.")
     with TemporaryDirectory(prefix="drsmpc-release-") as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         # So that no measurement includes compiling.

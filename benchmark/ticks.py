@@ -20,22 +20,26 @@ FLOOR, WARM_FLOOR = "two bare `daqp.solve`", "two bare warm `daqp.Model`"
 Posed = list[tuple[Array, Array]]
 
 
+def planner_of(controller: Controller) -> Any:
+    return controller._memory.context.mode.planners.by_reference[0]
+
+
 def posed_problems(controller: Controller, states: Array) -> list[Posed]:
     controller.reset()
-    contest: Any = controller._strategies.contest
-    ticks = []
+    planner, ticks = planner_of(controller), []
+    solver = planner._solvers[0]
     for x in states:
         # A tick poses both strategies, though it leaves out one that cannot win.
-        planners = [contest.fresh, contest.carried][: 1 + bool(ticks)]
-        controller.step(x)
-        ticks.append([(p.movable[1].copy(), p.movable[0].copy()) for p in planners])
+        plan = controller.step(x)._plan
+        sheets = [planner._pose(plan.stages, tube, i) for i, tube in enumerate(plan.tubes) if tube]
+        bounds = (sheet[solver._movable] * solver._signed for sheet in sheets)
+        ticks.append([tuple(np.split(both, 2)[::-1]) for both in bounds])
     return ticks
 
 
 def floors(controller: Controller) -> dict[str, Callable[[Posed], None]]:
     """The solver alone, on data prepared beforehand: called afresh, and with warm workspaces."""
-    contest: Any = controller._strategies.contest
-    M = contest.dense.M
+    M = planner_of(controller)._solvers[0].slopes
     H, f = np.eye(M.shape[1]), np.zeros(M.shape[1])
     sense, loose = np.zeros(len(M), dtype=np.intc), np.ones(len(M))
     models = [daqp.Model(), daqp.Model()]

@@ -141,3 +141,49 @@ def busy_cart(seconds=10.0, **simulation):
         reference={"position": 0},
         simulation={"schedule": schedule, "noise": "laplace", **simulation},
     )
+
+
+def in_other_units(problem, per_state, per_input):
+    """The same problem, with each state and input multiplied by its factor."""
+    per_name = dict(zip(problem.states, per_state, strict=True))
+
+    def by_name(entries, scaled=np.multiply):
+        return {name: scaled(value, per_name.get(name, 1)) for name, value in entries.items()}
+
+    constraints = []
+    for c in problem.constraints:
+        k = np.abs(np.append(c.state * per_state, c.input * per_input)).max()
+        row = (
+            {"input_change": c.input * k / per_input}
+            if c.on_change
+            else {"state": c.state * k / per_state, "input": c.input * k / per_input}
+        )
+        constraints.append(row | {"min": c.min * k, "max": c.max * k, "risk": c.risk})
+    stated, bias = problem.stated, problem.bias
+    schedule = stated["simulation"].get("schedule")
+    limits = {"min": problem.input_min, "max": problem.input_max, "change": problem.max_change}
+    return problem.replace(
+        discretization="discrete",
+        A=problem.A * np.outer(per_state, 1 / per_state),
+        B=problem.B * np.outer(per_state, 1 / per_input),
+        Bd=problem.Bd * per_state[:, None] if problem.disturbances else None,
+        E=problem.E * per_state[:, None],
+        noise_bias=stated["noise_bias"]
+        and stated["noise_bias"] | {"E": bias.E * per_state[:, None]},
+        sensors=stated["sensors"] and by_name(stated["sensors"], lambda s, k: float(s) * k),
+        Q=problem.Q / np.outer(per_state, per_state),
+        R=problem.R / np.outer(per_input, per_input),
+        gain=None if problem.gain is None else problem.gain * np.outer(per_input, 1 / per_state),
+        constraints=constraints,
+        saturation={key: limit * per_input for key, limit in limits.items()},
+        operating_point={
+            "state": problem.rest_state * per_state,
+            "input": problem.rest_input * per_input,
+            "disturbance": problem.rest_disturbance if problem.disturbances else None,
+        },
+        reference=problem.reference * per_state,
+    ).with_options(
+        "simulation",
+        x0=problem.simulation.x0 * per_state,
+        schedule=schedule and by_name(schedule, lambda s, k: np.array(s, float) * k),
+    )

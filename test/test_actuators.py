@@ -22,10 +22,16 @@ def test_a_heater_can_be_almost_off(changes, initialization):
     problem = HEATERS.replace(**changes).with_options("controller", initialization=initialization)
     assert Controller(problem).target.input == pytest.approx([49.2, 1.6], abs=0.01)
     study = monte_carlo(problem, 20)
-    assert keeps_its_risks(study) and study.tally.runs_with_recovery == 0
+    assert study.tally.runs_with_recovery == 0
     assert np.mean([run.x[200:] for run in study.examples], (0, 1)) == pytest.approx(
         [51, 31], abs=0.3
     )
+
+    # The other heater still has its feedback, and so can ride a bound.
+    study = monte_carlo(problem.replace(reference=[60, 31]), 20)
+    assert keeps_its_risks(study) and study.tally.runs_with_recovery == 0
+    assert np.mean([run.x[200:, 0] for run in study.examples]) > 54.3
+    assert np.mean([run.u[200:, 1] for run in study.examples]) < 0.1
 
 
 def test_the_input_that_rests_follows_the_reference():
@@ -84,8 +90,11 @@ def test_a_trajectory_that_is_too_fast_for_both_inputs_is_not_called_reached():
 
 
 def test_a_heater_is_off_in_a_warm_room():
-    """The room heats the second sensor past its setpoint, which only the bias can tell."""
-    kit = plant("heater_kit", bias=[10, 25], steps=400).replace(reference={"T1": 50, "T2": 31})
+    """The room heats the second sensor past its setpoint, which only the bias can tell.
+
+    The first is asked for more than its bound of 51 allows.
+    """
+    kit = plant("heater_kit", bias=[10, 25], steps=400).replace(reference={"T1": 52, "T2": 31})
     study = monte_carlo(kit, 5)
     assert keeps_its_risks(study)
     for run in study.examples:
@@ -230,6 +239,24 @@ def test_a_slow_gas_pedal_does_not_slow_the_brake():
     limits = CAR.stated["saturation"] | {"change": [0.02, 0.5]}
     problem = CAR.replace(saturation=limits).with_options("simulation", x0=[19, 0.9], steps=5)
     assert run_of(problem).u[:2, 1].min() < -0.2
+
+
+@pytest.mark.parametrize("change", [[0.2, 0.4], [0.2, 0.41], [0.02, 0.5], [0.5, 0.05], [0.2, None]])
+def test_gas_and_brake_never_fight_whatever_the_limits_on_their_change(change):
+    problem = CAR.replace(saturation=CAR.stated["saturation"] | {"change": change})
+    study = monte_carlo(problem.with_options("simulation", steps=200), 20)
+    assert keeps_its_risks(study)
+    for run in study.examples:
+        assert not run.u.prod(axis=1).any() and run.x[-1, 0] == pytest.approx(20, abs=0.3)
+        assert (np.abs(np.diff(run.u, axis=0)) <= problem.max_change + 1e-12).all()
+
+
+def test_a_slightly_quicker_brake_changes_the_commands_only_slightly():
+    slow, quick = (
+        run_of(CAR.replace(saturation=CAR.stated["saturation"] | {"change": [0.05, brake]}))
+        for brake in (0.1, 0.101)
+    )
+    assert 0 < np.abs(slow.u - quick.u).max() < 0.01
 
 
 def test_a_one_sided_bound_far_from_the_operating_point_costs_no_more_than_a_near_one():

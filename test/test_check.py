@@ -148,6 +148,20 @@ def test_a_start_up_spread_that_fills_a_band_is_named():
     assert "until the filter has settled, velocity has a std of up to" in warned(unsure)
 
 
+def test_a_constant_that_is_neither_stated_nor_measured_is_named():
+    hover = plant("gravity_state")
+    unsure = hover.replace(sensors={"height": 0.001, "speed": 0.01})
+    assert "no input moves gravity" in warned(unsure) and "model.constants" in warned(unsure)
+    for fine in (hover, unsure.replace(constants={"gravity": -9.81})):
+        assert warned(fine) == "" and check(fine)["target"]["input"] == pytest.approx([117.72])
+
+
+@pytest.mark.parametrize("name", ["cruise", "speed_trajectory"])
+def test_a_mode_without_a_weight_is_checked_like_any_other(name):
+    result = check(plant(name))
+    assert result["x0"]["feasible"] and result["warnings"] == []
+
+
 def test_a_start_that_is_not_at_rest_for_the_filter_is_named():
     assert "starts from velocity = 0." in warned(sensed_cart(x0=[0.2, 0.3]))
     for fine in (

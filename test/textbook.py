@@ -28,12 +28,11 @@ class Task:
 
     def steady(self):
         """The state and input that go with each row of values."""
-        p = self.problem
-        balance = np.block([[p.A - np.eye(p.n), p.B], [np.eye(p.n + p.m)[self.named]]])
+        p, size = self.problem, self.problem.n + self.problem.m
+        balance = np.block([[p.A - np.eye(p.n), p.B], [np.eye(size)[self.named]]])
         effort = np.diag(np.append(np.zeros(p.n), np.diag(p.R)))
         kkt = np.block([[effort, balance.T], [balance, np.zeros((len(balance),) * 2)]])
-        points = self.values @ np.linalg.inv(kkt)[: p.n + p.m, -len(self.named) :].T
-        return np.hsplit(points, [p.n])
+        return np.hsplit(self.values @ np.linalg.inv(kkt)[:size, size + p.n :].T, [p.n])
 
     def cost(self, command):
         """Of the closed loop under ``command(x, tick)``, without noise."""
@@ -44,15 +43,26 @@ class Task:
             x = p.A @ x + p.B @ u
         return total
 
-    def ours(self, steps=None):
-        """The commands of our controller. Its steps are appended to ``steps``."""
-        controller, steps = Controller(self.problem), [] if steps is None else steps
-        names = [self.problem.states[i] for i in self.named]
+    def without_bounds(self):
+        """The commands of LQ tracking that knows the whole reference, and heeds no bound."""
+        p, (xs, us) = self.problem, self.steady()
+        P = solve_discrete_are(p.A, p.B, p.Q, p.R)
+        move, costate, ahead = np.linalg.solve(p.R + p.B.T @ P @ p.B, p.B.T), np.zeros(p.n), {}
+        K = -move @ P @ p.A
+        for k in reversed(range(len(xs) - 1)):
+            pull = costate + P @ (xs[k] - xs[k + 1])
+            ahead[k], costate = -move @ pull, (p.A + p.B @ K).T @ pull
+        return lambda x, k: us[k] + K @ (x - xs[k]) + ahead[k]
+
+    def ours(self, statuses):
+        """The commands of our controller. Its statuses are added to that set."""
+        controller, names = Controller(self.problem), [self.problem.states[i] for i in self.named]
         controller.set_trajectory(dict(zip(names, self.values.T, strict=True)))
 
         def command(x, _):
-            steps.append(controller.step(x))
-            return steps[-1].u
+            step = controller.step(x)
+            statuses.add(step.status)
+            return step.u
 
         return command
 
@@ -80,7 +90,7 @@ class Task:
 
 
 def task(plant, shape, seed):
-    """References reach to 1 or so. The bounds and the saturation are drawn so that they bite."""
+    """References reach to 1 or so. Bounds and saturation are drawn to bite, and mostly do."""
     rng = np.random.default_rng([PLANTS.index(plant), SHAPES.index(shape), seed])
     draw, horizon = rng.uniform, int(rng.integers(15, 31))
     named, low, high, bands = [0], -1.0, 1.0, {"x1": (-draw(0.7, 1.3), draw(0.7, 1.3))}

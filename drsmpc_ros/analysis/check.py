@@ -39,8 +39,9 @@ def _check(problem: Problem, variants: Variants) -> Summary:
     design = variants.best(problem.setpoint, loads)
     start, selector = Start(design), variants.selector(design, problem.setpoint)
     goal = Goal(selector, Paths(variants.base, selector.named), problem.setpoint[None])
-    estimate = np.append(loads, start.estimate[len(loads) :])
-    moment = goal, estimate, Series(problem.setpoint[None], 0), 0
+    estimate = start.estimate.copy()
+    estimate[design.layout.loads] = loads
+    moment = goal, estimate, Series.of(problem.setpoint[None], 0), 0
     target, steady, peak_std = target_at(*moment), aimed_point(*moment)[0], start.peak_std()
     # Under delay K acts on the predicted state, and the remembered commands add poles at 0.
     poles = np.array(sorted(np.linalg.eigvals(design.feedback.A_K), key=abs))

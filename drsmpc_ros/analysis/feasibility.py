@@ -109,18 +109,18 @@ def feasible_set(design: Design, view: Slice) -> Array:
     qp = Qp.with_terminal_set(design, setpoint_ending(design))
     start, count = Start(design), len(view.axes)
     parameters, first = start.parameters, start.tube(design.problem.horizon)
-    columns = [len(design.feedback.K) + design.layout.state.start + axis for axis in view.axes]
+    columns = [design.layout.state.start + axis for axis in view.axes]
     # The LP sees the box as the unit square.
     parameters[columns] = view.low
+    restarted = qp.prediction.restarted
     size, free = view.high - view.low, qp.prediction.size
     moves = np.vstack(
         [np.eye(len(parameters))[columns] * size[:, None], np.zeros((free, len(parameters)))]
     )
-    rows = qp.respond(moves, np.eye(count + free)[:, count:], False)[:, : len(qp)].T
-    values = qp.respond(parameters, np.zeros(free), False)[: len(qp)]
-    lower, upper = (bound - values for bound in qp.bounds(first.lower, first.upper))
-    lower, upper = lower - 1e-9, upper + 1e-9
-    A, b = np.vstack([rows, -rows]), np.append(upper, -lower)
+    rows = qp.respond(restarted(moves), np.eye(count + free)[:, count:])[:, : len(qp)].T
+    values = qp.respond(restarted(parameters), np.zeros(free))[: len(qp)]
+    A = np.vstack([-rows, rows])
+    b = 1e-9 - qp.bounds(first.lower, first.upper) - np.append(-values, values)
     A, b = A[np.isfinite(b)].round(12), b[np.isfinite(b)]
     limits = [(0, 1)] * count + [(None, None)] * qp.prediction.size
 

@@ -60,16 +60,17 @@ class Start:
         )
         # Sooner or later the filter learns the constants that x0 has.
         self.loads = design.first_loads.copy()
-        self.loads[layout.constants] += design.model.constants[:, : problem.n] @ (
+        self.loads[design.constants] += design.model.constants[:, : problem.n] @ (
             problem.simulation.x0 - problem.first_state
         )
         named = Named(design, ~np.isnan(problem.setpoint))
         theta = TargetSelector(design, named).theta(problem.setpoint[named.index], self.loads)
-        self.parameters = np.concatenate([theta, self.estimate])
+        self.parameters = self.estimate.copy()
+        self.parameters[layout.theta] = theta
 
     def tube(self, horizon: int) -> Tube:
         """That of Strategy 1."""
-        return Tightener(self._design, horizon, self._estimator.expected).fresh(self._belief)
+        return Tightener(self._design, horizon, self._estimator).tubes(None, self._belief)[0]
 
     def std_by_tick(self, ticks: int) -> Array:
         """Of each row around a plan that goes on from the first tick."""

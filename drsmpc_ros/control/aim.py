@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drsmpc_ros.control.series import Series
+from drsmpc_ros.control.series import Series, row_at
 from drsmpc_ros.control.stages import Goal
 from drsmpc_ros.design.actuators import input_limits
 from drsmpc_ros.design.design import Design
@@ -40,12 +40,12 @@ class Target:
 
 def target_at(goal: Goal, estimate: Array, reference: Series, clock: int) -> Target:
     """The `aimed_point`, with its signals and any warning."""
-    design, setpoint, n = goal.design, reference.at(clock), goal.design.model.n
+    design, setpoint, n = goal.design, frozen(reference.at(clock)), goal.design.model.n
     point, miss = aimed_point(goal, estimate, reference, clock)
     signals = frozen(design.model.signals @ np.append(point, 1))
     if miss == np.inf:
         warning = _NO_STEADY_STATE
-    elif goal.moves_after(reference, clock):
+    elif clock - reference.start < goal.settles_at:
         warning = _LEAVES if miss else _unfollowed(goal.selector, setpoint)
     else:
         warning = _steady_warning(goal.selector, setpoint, point, miss)
@@ -62,7 +62,7 @@ def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> t
     """
     design, paths, loads = goal.design, goal.paths, estimate[goal.design.layout.loads]
     values = reference.at(clock)[goal.selector.named.index]
-    if not goal.moves_after(reference, clock):
+    if (index := clock - reference.start) >= goal.settles_at:
         point, miss, _ = goal.selector.assess(values, loads)
         return _placed(design, point, estimate), miss
     rows, tube, at_rest = design.model.rows, design.tube, paths.per_load @ loads
@@ -79,7 +79,7 @@ def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> t
     def beyond(point: Array) -> Array:
         return (wanted := row_values(point)) - wanted.clip(*tube.bounds)
 
-    point = Series(goal.path, reference.start).at(clock) + at_rest
+    point = row_at(goal.path, index) + at_rest
     point = _placed(
         design, point + paths.shared(paths.per_value @ values + at_rest, tube), estimate
     )
@@ -87,7 +87,7 @@ def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> t
     if (np.abs(beyond(point)) <= tube.unit).all():
         point += paths.shared(point, tube)
     if (np.abs(excess := beyond(point)) <= _SLACK * tube.unit).all():
-        clipped = Series(goal.excess, reference.start).at(clock).any()
+        clipped = row_at(goal.excess, index).any()
         return _within_input_limits(design, point), float(clipped)
     steady, miss, _ = goal.selector.assess(values, loads)
     steady = _placed(design, steady, estimate)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg.blas import dasum
 
 from drsmpc_ros.control.inputs import LARGEST
-from drsmpc_ros.control.planner import Plan
 from drsmpc_ros.design.actuators import input_limits
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.numerics.arrays import Array
@@ -23,6 +22,7 @@ class Limiter:
     def __init__(self, design: Design) -> None:
         problem, rows = design.problem, design.model.rows
         self._design, self._size, self._direct = design, design.model.size, design.actuators.direct
+        self._actuators = design.actuators
         self._low = np.maximum(problem.input_min, -LARGEST)
         self._high = np.minimum(problem.input_max, LARGEST)
         self._range, self._units = (self._low.tolist(), self._high.tolist()), _units(design)
@@ -37,11 +37,11 @@ class Limiter:
 
     def command(self, planned: Array, last: Array) -> tuple[Array, Array, bool]:
         """The command after ``last``, ``planned`` as it then is, and whether it was cut."""
-        v, actuators = planned[self._size :], self._design.actuators
-        u = v.copy() if self._direct else actuators.share(v)
+        v, actuators = planned[self._size :], self._actuators
+        u = v if self._direct else actuators.share(v)
         if dasum(u) < self._harmless:
             return u, planned, False
-        entries, (low, high) = u.tolist(), self._range
+        u, entries, (low, high) = u.copy(), u.tolist(), self._range
         for i, value, near in self._stops:
             if abs(entries[i] - value) < near:
                 u[i] = entries[i] = value
@@ -57,16 +57,20 @@ class Limiter:
         cut = np.abs(u - wanted) > NEGLIGIBLE * (np.abs(u) + self._units)
         return u, np.append(nominal.clip(-LARGEST, LARGEST), issued), bool(cut.any())
 
-    def within_stated_bounds(self, plan: Plan, estimate: Array) -> Array:
+    def within_stated_bounds(self, planned: Array, estimate: Array) -> Array:
         """A recovery's ``planned``, drawn in to the constraints on the commands themselves.
 
-        A bound on one input cuts that input. One on several draws them in to their steady values.
+        A bound on one input cuts that input. One on several draws them in to a steady state's.
         """
-        design, size, planned = self._design, self._size, plan.planned
-        rows, state, v = design.model.rows, estimate[design.layout.state], planned[size:]
-        steady = (
-            design.equilibria.point[size:]
-            @ plan.stages.parameters[: len(v) + design.layout.loads.stop]
+        design, size, v = self._design, self._size, planned[self._size :]
+        rows, state, loads = (
+            design.model.rows,
+            estimate[design.layout.state],
+            estimate[design.layout.loads],
+        )
+        eta = design.admissible.nearest(np.zeros(len(v)), np.eye(len(v)), loads)
+        steady = design.equilibria.by_eta[size:] @ np.append(
+            np.zeros(len(v)) if eta is None else eta, loads
         )
         alone = np.count_nonzero(rows.matrix[:, size:], axis=1) == 1
         # Where the last command lies far outside its band, the limit on the change comes first.

@@ -6,7 +6,7 @@ reference that the QP is tested against. It is far too slow for a fast loop.
 
 import math
 import warnings
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -27,28 +27,25 @@ _SETTINGS = {"max_iter": 100, "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_fea
 class ConePlanner(Planner):
     """As the reference, it takes no short cut: it always solves both strategies."""
 
+    def __init__(self, qp: Qp, solver: str) -> None:
+        super().__init__(qp, solver)
+        self._program: _Program | None = None
+
     def plan(self, stages: Stages, tubes: Tubes) -> Plan | None:
         """The cheaper plan of the strategies that have a tube, if either is feasible."""
         (first, fresh), (second, carried) = (self._one(stages, tubes, i) for i in (False, True))
         plan = fresh if first <= second * TIE else carried
-        return plan and plan._replace(costs=(first, second))
-
-    def prepare(self) -> None:
-        """Write the program out."""
-        _ = self._program
+        return plan and replace(plan, costs=(first, second))
 
     def _one(self, stages: Stages, tubes: Tubes, carried: bool) -> tuple[float, Plan | None]:
         if (tube := tubes[carried]) is None or not tube.has_room:
             return math.inf, None
+        self._program = self._program or _Program(self.qp)
         cost, y, accurate = self._program.solve(stages, tube, carried)
         if y is None:
             return math.inf, None
         plan, meets = self.with_decision(stages, tubes, carried, y)
         return (cost + tube.cost, plan) if accurate or meets else (math.inf, None)
-
-    @cached_property
-    def _program(self) -> "_Program":
-        return _Program(self.qp)
 
 
 class _Program:
@@ -62,7 +59,7 @@ class _Program:
         self._n, m = n, _ = model.B.shape
         self._start, self._error = cp.Parameter(n), cp.Parameter(n)
         self._aim, self._path = (
-            cp.Parameter(m + design.layout.loads.stop),
+            cp.Parameter(design.layout.steady_state.stop),
             cp.Parameter((N + 1, n + m)),
         )
         # By row and stage: the std, and the bounds of the rows that are no cones.
@@ -101,18 +98,18 @@ class _Program:
 
     def solve(self, stages: Stages, tube: Tube, carried: bool) -> tuple[float, Array | None, bool]:
         """The cost less the noise's share, the decision, and whether the solver is sure."""
-        prediction, layout, (parameters, path, *_) = (
-            self._qp.prediction,
-            self._qp.design.layout,
-            stages,
-        )
+        prediction, layout = self._qp.prediction, self._qp.design.layout
+        parameters, path = stages.parameters, stages.path
+        below, above = stages.slack or (0.0, 0.0)
         for i, tables in enumerate(self._tables):
-            for parameter, table in zip(tables, (tube.std, *stages.bounds(tube)), strict=True):
+            for parameter, table in zip(
+                tables, (tube.std, tube.lower - below, tube.upper + above), strict=True
+            ):
                 parameter.value = np.clip(table[:, i] / self._unit[i], -HOPELESS, HOPELESS)
-        estimate = parameters[-layout.size :]
-        self._start.value = start = estimate[layout.nominal if carried else layout.state]
-        self._error.value = prediction.indirect * (estimate[layout.state] - start)
-        self._aim.value = parameters[: self._aim.size]
+        parameters = parameters if carried else prediction.restarted(parameters)
+        self._start.value = start = parameters[layout.nominal]
+        self._error.value = prediction.indirect * (parameters[layout.state] - start)
+        self._aim.value = parameters[layout.steady_state]
         self._path.value = np.zeros(self._path.shape) if path is None else path
         try:
             with warnings.catch_warnings():
@@ -122,7 +119,7 @@ class _Program:
             return math.inf, None, False
         if self._problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return math.inf, None, False
-        y = prediction.decision(parameters, self._points.value[:-1], self._theta.value, carried)
+        y = prediction.decision(parameters, self._points.value[:-1], self._theta.value)
         return float(cost), y, self._problem.status == cp.OPTIMAL
 
     def _bounded(self, i: int, value: Any) -> list[Any]:

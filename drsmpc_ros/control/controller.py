@@ -1,6 +1,7 @@
 """The controller: it checks its arguments, calls `tick`, and keeps the memory that comes back."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class Controller:
             forecast = read_forecast(
                 self.problem, disturbance, memory.context.forecast, memory.clock
             )
-            memory = memory._replace(context=memory.context._replace(forecast=forecast))
+            memory = replace(memory, context=replace(memory.context, forecast=forecast))
         readings, absent = read_measurement(self.problem, x)
         step, self._memory = tick(self._modes, memory, readings, absent)
         return step
@@ -100,7 +101,10 @@ class Controller:
         """
         problem, modes = self.problem, self._modes
         u = problem.rest_input if held is None else values.vector(held, "held", problem.m, "input")
-        reference, forecast = Series(self._setpoints, 0), Series(problem.rest_disturbance[None], 0)
+        reference, forecast = (
+            Series.of(self._setpoints, 0),
+            Series.of(problem.rest_disturbance[None], 0),
+        )
         loads = modes.lossy.design.first_loads
         mode = modes.best(reference.at(problem.horizon), loads, losing=False)
         estimate, planned = mode.estimator.at_rest(mode.design.actuators.merge(u))
@@ -141,11 +145,11 @@ class Controller:
             kept = (mode for mode in modes.all if mode.design is self.design)
             mode = next(kept, None) or self._workshop.mode(self.design, reference.rows)
         wanted = modes.best(reference.at(memory.clock + self.problem.horizon), loads, losing=False)
-        context = context._replace(reference=reference, mode=mode, wanted=wanted, review=0)
+        context = replace(context, reference=reference, mode=mode, wanted=wanted, review=0)
         self._modes, self._setpoints, self._memory = (
             modes,
             reference.rows,
-            memory._replace(context=context),
+            replace(memory, context=context),
         )
         self._warm_up()
 

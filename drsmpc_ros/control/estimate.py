@@ -1,8 +1,5 @@
 """Step 1 of a tick: the Kalman filter turns the readings into an estimate."""
 
-from collections.abc import Callable
-from functools import cached_property
-
 import numpy as np
 
 from drsmpc_ros.control.inputs import LARGEST
@@ -17,10 +14,15 @@ class Estimator(Cached):
     """An *estimate* is one vector, with the parts that `Layout` names.
 
     ``planned`` is always the nominal state that the last plan led to, and then its command.
+    ``expected`` gives the belief after another, if the sensors report when they are due.
     """
 
     def __init__(self, design: Design) -> None:
-        self._design, self._disturbance = design, design.layout.disturbance
+        self._arguments, self._design = (design,), design
+        self._predictions, self._corrections = _predictions(design), _corrections(design)
+        ahead = 2 * design.problem.horizon
+        self._advanced = memoized(self._advance, self._predictions[0][0].size // 2, ahead)
+        self.expected = memoized(self._expect, design.observer.filter.F.size, ahead)
 
     def at_rest(self, held: Array) -> tuple[Array, Array]:
         """The estimate and ``planned`` before any reading, under the input ``held``."""
@@ -49,33 +51,16 @@ class Estimator(Cached):
             estimate = estimate.clip(-LARGEST, LARGEST)
         if belief is None and disturbance is not None:
             estimate = estimate.copy()
-            estimate[self._disturbance] = disturbance
+            estimate[self._design.layout.disturbance] = disturbance
         belief, matrix = self._advanced(belief, absent)
         estimate = matrix.dot(np.concatenate((estimate, planned, readings)))
         if disturbance is not None:
-            estimate[self._disturbance] = disturbance
+            estimate[self._design.layout.disturbance] = disturbance
         return estimate, belief
 
-    def expected(self, belief: Belief) -> Belief:
-        """The next belief, if the sensors report when they are due."""
-        return self._expected(belief)
-
-    @cached_property
-    def _advanced(self) -> Callable[[Belief | None, tuple[int, ...]], tuple[Belief, Array]]:
-        return memoized(self._advance, self._predictions[0][0].size // 2, 2 * self._horizon)
-
-    @cached_property
-    def _expected(self) -> Callable[[Belief], Belief]:
-        due = self._design.observer.filter.due
-
-        def expected(belief: Belief) -> Belief:
-            return self._advanced(belief, tuple(np.flatnonzero(~due(belief)).tolist()))[0]
-
-        return memoized(expected, self._design.observer.filter.F.size, 2 * self._horizon)
-
-    @property
-    def _horizon(self) -> int:
-        return self._design.problem.horizon
+    def _expect(self, belief: Belief) -> Belief:
+        absent = np.flatnonzero(~self._design.observer.filter.due(belief))
+        return self._advanced(belief, tuple(absent.tolist()))[0]
 
     def _advance(self, belief: Belief | None, absent: tuple[int, ...]) -> tuple[Belief, Array]:
         """The next belief, and the map from (estimate, planned, readings) to the next estimate."""
@@ -88,36 +73,36 @@ class Estimator(Cached):
         gain[layout.innovation] = np.diag(present)
         return belief, np.asfortranarray(predicted + gain @ innovation)
 
-    @cached_property
-    def _predictions(self) -> list[tuple[Array, Array]]:
-        """The predicted estimate and the innovation, as maps: at a later tick, and at the first."""
-        design, layout, plant = self._design, self._design.layout, self._design.plant
-        size, m = plant.B.shape
-        pick = np.eye(layout.size + size + m + len(plant.sensing))
-        nominal, command, readings = np.split(pick[layout.size :], [size, size + m])
-        state, disturbance, one = pick[layout.state], pick[layout.disturbance], pick[layout.one]
-        loads = np.vstack([pick[layout.bias], disturbance, one])
-        later = plant.A @ state + plant.B @ command + plant.forcing @ loads
-        # At first the plant rests under the disturbance, which need not be the operating point's.
-        change = disturbance - np.outer(design.problem.rest_disturbance, one)
-        first = state + np.eye(size, plant.n) @ design.disturbance_response @ change
 
-        def maps(state: Array) -> tuple[Array, Array]:
-            predicted = pick[: layout.size].copy()
-            predicted[layout.state], predicted[layout.nominal] = state, nominal
-            predicted[layout.constants] = design.model.constants @ state
-            predicted[layout.innovation] = 0.0
-            return predicted, readings - plant.sensing @ np.vstack([state, one])
+def _predictions(design: Design) -> list[tuple[Array, Array]]:
+    """The predicted estimate and the innovation, as maps: at a later tick, and at the first."""
+    layout, plant = design.layout, design.plant
+    size, m = plant.B.shape
+    pick = np.eye(layout.size + size + m + len(plant.sensing))
+    nominal, command, readings = np.split(pick[layout.size :], [size, size + m])
+    state, disturbance, one = pick[layout.state], pick[layout.disturbance], pick[layout.one]
+    loads = np.vstack([pick[layout.bias], disturbance, one])
+    later = plant.A @ state + plant.B @ command + plant.forcing @ loads
+    # At first the plant rests under the disturbance, which need not be the operating point's.
+    change = disturbance - np.outer(design.problem.rest_disturbance, one)
+    first = state + np.eye(size, plant.n) @ design.disturbance_response @ change
 
-        return [maps(later), maps(first)]
+    def maps(state: Array) -> tuple[Array, Array]:
+        predicted = pick[: layout.size].copy()
+        predicted[layout.state], predicted[layout.nominal] = state, nominal
+        predicted[layout.constants] = design.model.constants @ state
+        predicted[layout.innovation] = 0.0
+        return predicted, readings - plant.sensing @ np.vstack([state, one])
 
-    @cached_property
-    def _corrections(self) -> Array:
-        """How a correction of ``(x, bias)`` changes the estimate."""
-        design, layout, to_loads = self._design, self._design.layout, self._design.observer.to_loads
-        matrix, n = np.zeros((layout.size, to_loads.shape[1])), design.model.n
-        matrix[layout.state][:n, :n] = np.eye(n)
-        matrix[layout.loads][:-1] = to_loads
-        # A new load moves the steady state, and the nominal state goes with it.
-        matrix[layout.nominal] = design.equilibria.load_response[: design.model.size] @ to_loads
-        return matrix
+    return [maps(later), maps(first)]
+
+
+def _corrections(design: Design) -> Array:
+    """How a correction of ``(x, bias)`` changes the estimate."""
+    layout, to_loads = design.layout, design.observer.to_loads
+    matrix, n = np.zeros((layout.size, to_loads.shape[1])), design.model.n
+    matrix[layout.state][:n, :n] = np.eye(n)
+    matrix[layout.loads][:-1] = to_loads
+    # A new load moves the steady state, and the nominal state goes with it.
+    matrix[layout.nominal] = design.equilibria.load_response[: design.model.size] @ to_loads
+    return matrix

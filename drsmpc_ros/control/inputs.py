@@ -22,9 +22,10 @@ LARGEST = 1e60
 def read_measurement(problem: Problem, written: Any) -> tuple[Array, tuple[int, ...]]:
     """A reading for each sensor, and the sensors that have no news. These read 0."""
     names = problem.sensors.names
+    # The usual case first, in as few calls as can be.
     try:
         y = np.asarray(written, float)
-        if y.shape == (len(names),) and dasum(y) < LARGEST:
+        if y.ndim == 1 and len(y) == len(names) and dasum(y) < LARGEST:
             return y, ()
     except (TypeError, ValueError, OverflowError):
         pass

@@ -3,11 +3,12 @@
 Both solvers give the same solution. Each keeps a warm start, which changes only its speed.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg.lapack import dgeqrf, dormqr
 
 from drsmpc_ros.design.qp import Qp
 from drsmpc_ros.design.tube import TOLERANCE
@@ -26,18 +27,30 @@ _MOST_KEPT = 300
 _NO_ROWS: tuple[np.ndarray, np.ndarray] = np.arange(0), np.arange(0)
 
 
-class Optimum(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Optimum:
     """``square`` is ``|y|²`` with the price of any slack. It is infinite if there is no solution.
 
-    ``planned`` is what ``y`` adds to the next nominal state and the command. ``multipliers`` are
-    those of the ``rows``, negative on lower bounds, if the solver keeps any that are exact.
+    ``planned`` is what ``y`` adds to the next nominal state and the command. ``multipliers``
+    times ``scale`` are those of the ``rows``, negative on lower bounds, if the solver keeps any.
     """
 
     square: float
     y: Array | None = None
     planned: Array | float = 0.0
-    rows: np.ndarray = _NO_ROWS[0]
+    rows: Sequence[int] = ()
     multipliers: Array | None = None
+    scale: Sequence[float] = ()
+
+    def least_square(self, excess: Array, count: int) -> float:
+        """A lower bound on ``square`` for another excess of the ``count`` rows, by weak duality."""
+        if self.multipliers is None or not self.square:
+            return 0.0
+        pull = 0.0
+        for i in self.multipliers.nonzero()[0].tolist():
+            multiplier = self.multipliers.item(i) * self.scale[i]
+            pull += abs(multiplier) * excess.item(self.rows[i] + count * (multiplier > 0))
+        return (1 - TOLERANCE) * pull * pull / self.square if pull > 0 else 0.0
 
 
 INFEASIBLE, ORIGIN = Optimum(inf), Optimum(0.0)
@@ -47,33 +60,33 @@ class AllRows:
     """For a small QP with hard rows: one solver that knows every row."""
 
     def __init__(self, qp: Qp, solver: str) -> None:
-        size = qp.prediction.size
-        response = qp.respond(np.zeros((size, qp.prediction.width)), np.eye(size), False).T
-        slopes, self._planned = response[: len(qp)], np.asfortranarray(response[len(qp) :])
+        size, count = qp.prediction.size, len(qp)
+        response = qp.respond(np.zeros((size, qp.design.layout.size)), np.eye(size)).T
+        slopes, self._planned = response[:count], np.asfortranarray(response[count:])
         norm = np.linalg.norm(slopes, axis=1)
-        self._rows, self._fixed = (
-            np.flatnonzero(norm > _IMMOVABLE),
-            np.flatnonzero(norm <= _IMMOVABLE),
+        rows, movable = np.flatnonzero(norm > _IMMOVABLE), np.tile(norm > _IMMOVABLE, 2)
+        self._movable, self._fixed = np.flatnonzero(movable), np.flatnonzero(~movable)
+        scale = 1 / norm[rows]
+        self._rows, self._scale, self._signed = (
+            rows.tolist(),
+            scale.tolist(),
+            np.append(scale, -scale),
         )
-        self.scale = 1 / norm[self._rows]
-        self.slopes = slopes[self._rows] * self.scale[:, None]
+        self.slopes = slopes[rows] * scale[:, None]
         self._solver = make_solver(solver, self.slopes)
 
-    def solve(self, lower: Array, upper: Array) -> Optimum:
-        """The bounds are those of all rows, less their values at ``y = 0``."""
-        if len(fixed := self._fixed):
-            excess = np.maximum(lower[fixed], -upper[fixed])
-            if excess[excess.argmax()] > TOLERANCE:
-                return INFEASIBLE
-        rows, scale = self._rows, self.scale
-        if not len(rows):
+    def solve(self, excess: Array) -> Optimum:
+        """For this excess at ``y = 0``."""
+        if len(fixed := excess[self._fixed]) and fixed.item(fixed.argmax()) > TOLERANCE:
+            return INFEASIBLE
+        if not (count := len(self._rows)):
             return ORIGIN
-        square, y = self._solver.solve(lower[rows] * scale, upper[rows] * scale)
+        bounds = excess[self._movable] * self._signed
+        square, y = self._solver.solve(bounds[:count], bounds[count:])
         if y is None:
             return INFEASIBLE
-        found = self._solver.multipliers
         return Optimum(
-            square, y, self._planned.dot(y), rows, None if found is None else found * scale
+            square, y, self._planned.dot(y), self._rows, self._solver.multipliers, self._scale
         )
 
     def reset(self) -> None:
@@ -93,9 +106,10 @@ class WorkingSet:
         # The rows that were near their bounds, and on which side they were active.
         self._warm_start = _NO_ROWS
 
-    def solve(self, lower: Array, upper: Array) -> Optimum:
-        """The bounds are those of all rows, less their values at ``y = 0``."""
-        qp, count, (near, near_sides) = self._qp, len(lower), self._warm_start
+    def solve(self, excess: Array) -> Optimum:
+        """For this excess at ``y = 0``."""
+        qp, count, (near, near_sides) = self._qp, len(self._qp), self._warm_start
+        lower, upper = excess[:count], -excess[count : 2 * count]
         first_excess = excess = np.maximum(lower, -upper)
         sides, seen = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
         later = qp.a_tick_later(near)
@@ -125,9 +139,11 @@ class WorkingSet:
                 near = rows[excess[rows] > -_NEAR][-_MOST_KEPT:]
                 self._warm_start = near, sides[near]
                 break
-            sides[rows], response = active, qp.respond(np.zeros(qp.prediction.width), y, False)
+            sides[rows], response = active, qp.respond(np.zeros(qp.design.layout.size), y)
             excess = np.maximum(lower - response[:count], response[:count] - upper)
-            found = Optimum(square, y, response[count:], rows, multipliers)
+            found = Optimum(
+                square, y, response[count:], rows.tolist(), multipliers, [1.0] * len(rows)
+            )
         return INFEASIBLE
 
     def reset(self) -> None:
@@ -145,14 +161,18 @@ class WorkingSet:
         # The solution lies in the span of the rows, which is far smaller than the whole space.
         basis = None
         if len(M) < table.shape[1]:
-            basis, triangle = qr(table.T, mode="economic", check_finite=False)
-            table = triangle.T
+            *basis, _, _ = dgeqrf(table.T, overwrite_a=True)
+            table = np.tril(basis[0][: len(M)].T)
         lower, upper, solver = lower / norm, upper / norm, make_solver(self._solver, table, sides)
         square, found = solver.solve(lower, upper)
         if found is None:
             return inf, None, sides, None
         values, y = table @ found, np.zeros(M.shape[1])
-        y[:used] = (found if basis is None else basis @ found)[:used]
+        if basis is not None:
+            padded = np.zeros((len(basis[0]), 1))
+            padded[: len(M), 0] = found
+            found = dormqr("L", "N", *basis, padded, 1)[0][:, 0]
+        y[:used] = found[:used]
         tight = _MET * max(1.0, np.sqrt(square))
         sides = np.where(values > upper - tight, 1, -1 * (values < lower + tight))
         return square, y, sides, None if solver.multipliers is None else solver.multipliers / norm

@@ -1,6 +1,7 @@
 """Gain scheduling: the designs that are ready for a reference, and which of them suits a tick."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from math import exp
 from typing import NamedTuple
 
@@ -22,7 +23,8 @@ from drsmpc_ros.problem.problem import Problem
 _MEMORY, _PATTERN = 100.0, 2.5
 
 
-class Mode(NamedTuple):
+@dataclass(frozen=True, slots=True, eq=False)
+class Mode:
     """One design, with what it needs for each step of a tick under the present reference."""
 
     design: Design
@@ -38,7 +40,7 @@ class Mode(NamedTuple):
         readings = np.zeros(len(self.design.problem.sensors))
         _, first = self.estimator.update(estimate, None, planned, readings, (), None)
         for belief in (first, self.design.observer.cycle[0]):
-            self.tightener.fresh(belief)
+            self.tightener.tubes(None, belief)
         for planner in self.planners.by_reference[: 1 + moving]:
             planner.prepare()
 
@@ -101,7 +103,7 @@ class Workshop:
         for design in (*ready, lossy):
             if design not in self._parts:
                 estimator = Estimator(design)
-                tightener = Tightener(design, design.problem.horizon, estimator.expected)
+                tightener = Tightener(design, design.problem.horizon, estimator)
                 self._parts[design] = (
                     variants,
                     estimator,

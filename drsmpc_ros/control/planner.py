@@ -1,28 +1,25 @@
 """The paper's Algorithm 1 on one QP: which of the two strategies has the cheaper plan."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import ddot
+from scipy.linalg.blas import daxpy, ddot
 
 from drsmpc_ros.control.least_distance import INFEASIBLE, ORIGIN, AllRows, Optimum, WorkingSet
-from drsmpc_ros.control.stages import Stages
+from drsmpc_ros.control.stages import Slack, Stages
 from drsmpc_ros.control.tighten import Tube
 from drsmpc_ros.design.condensing import Trajectory
 from drsmpc_ros.design.qp import Qp
 from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.cache import Cached, fits, memoized, tabulated
+from drsmpc_ros.numerics.cache import Cached, fits, memoized
 
 # Costs this close are a tie, which goes to Strategy 1 as in the paper.
 TIE = 1 + 1e-9
 # A row further than this from its bound is not worth a solver's time, and may overflow in it.
 HOPELESS = 1e12
-# Stands for a strategy that is sure to lose.
-_BEATEN = Optimum(inf)
 
 # Of Strategy 1 and Strategy 2. None stands for a strategy that is not on offer.
 Tubes = tuple[Tube | None, Tube | None]
@@ -30,7 +27,8 @@ Tubes = tuple[Tube | None, Tube | None]
 Costs = tuple[float | None, float | None]
 
 
-class Plan(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Plan:
     """The solution of a ``planner``, for these ``stages`` and ``tubes``.
 
     It is ``carried`` if it is Strategy 2's. ``y`` is its decision, with None for 0. ``planned`` is
@@ -47,9 +45,14 @@ class Plan(NamedTuple):
 
     def trajectory(self) -> Trajectory:
         """The nominal points of the horizon's stages and of its end, with the path added back."""
-        prediction, (parameters, path, *_) = self.planner.qp.prediction, self.stages
+        prediction, parameters, path = (
+            self.planner.qp.prediction,
+            self.stages.parameters,
+            self.stages.path,
+        )
         y = np.zeros(prediction.size) if self.y is None else self.y
-        points, theta, distance = prediction.trajectory(parameters, y, self.carried)
+        parameters = parameters if self.carried else prediction.restarted(parameters)
+        points, theta, distance = prediction.trajectory(parameters, y)
         points = points[: prediction.horizon + 1]
         return Trajectory(points if path is None else points + path, theta, distance)
 
@@ -78,143 +81,103 @@ class Plan(NamedTuple):
 
 
 class Planner(Cached):
-    """Solves one `Qp` with one ``solver``."""
+    """Solves one `Qp` with one ``solver``. Strategies are indexed by ``carried``: 0 or 1.
+
+    A strategy's *sheet* is an affine function of the parameters. It holds the excess of the rows at
+    ``y = 0``, one more entry that stands for a tube without room, and then ``planned``.
+    """
 
     def __init__(self, qp: Qp, solver: str) -> None:
-        self.qp, self._solver, prediction = qp, solver, qp.prediction
-        self._count, self._weight = len(qp), prediction.weight
-        self._cut = len(qp.design.feedback.A_K)
+        self._arguments, self.qp, self._solver, prediction = (qp, solver), qp, solver, qp.prediction
+        self._weight, self._n, self._cut = prediction.weight, qp.design.model.size, 2 * len(qp) + 1
+        each = np.eye(qp.design.layout.size)
+        both = [prediction.residual(start) for start in (prediction.restarted(each), each)]
+        self._residuals = np.asfortranarray(np.hstack(both).T)
+        self._bounds = memoized(self._bounded, 2 * self._cut)
+        self._sheets: list[Callable[[Array], Array]] = [self._from_estimate, self._from_nominal]
+        # The last optimum of either strategy is a good start for a working set.
+        self._solvers: Sequence[AllRows | WorkingSet] = [WorkingSet(qp, solver)] * 2
 
     def plan(self, stages: Stages, tubes: Tubes) -> Plan | None:
         """The cheaper plan of the strategies that have a tube, if either is feasible.
 
         A strategy's *floor* is its cost without bounds. The one with the lower floor is solved
-        first, and the other only if it can still win. Strategies are indexed by ``carried``.
+        first, and the other only if it can still win.
         """
-        residuals = self._residuals(stages.parameters)
-        (fresh, carried), first, second = tubes, residuals[: self._cut], residuals[self._cut :]
+        residuals, n, (fresh, carried) = self._residuals.dot(stages.parameters), self._n, tubes
         floors = (
-            inf if fresh is None else ddot(first, first) + fresh.cost,
-            inf if carried is None else ddot(second, second) + carried.cost,
+            inf if fresh is None else ddot(residuals, residuals, n) + fresh.cost,
+            inf if carried is None else ddot(residuals, residuals, n, n, 1, n) + carried.cost,
         )
-        shift = None if stages.path is None else self.qp.respond_to_path(stages.path)
         winner = floors[0] > floors[1] * TIE
-        best, planned = self._solve(stages, shift, tubes[winner], winner)
+        sheet = self._pose(stages, tubes[winner], winner)
+        best = self._solve(winner, sheet)
         cost, floor = floors[winner] + self._weight * best.square, floors[not winner]
         # What the other strategy must beat, given that a tie goes to Strategy 1.
         to_beat, other = cost * TIE if winner else cost / TIE, None if floor < inf else inf
         if floor < to_beat:
-            room = (to_beat - floor) / self._weight
-            rival, its_planned = self._solve(
-                stages, shift, tubes[not winner], not winner, best, room
-            )
-            other = None if rival is _BEATEN else floor + self._weight * rival.square
-            if other is not None and other < to_beat:
-                winner, best, planned, cost, other = not winner, rival, its_planned, other, cost
+            its_sheet = self._pose(stages, tubes[not winner], not winner)
+            if floor + self._weight * best.least_square(its_sheet, self._cut // 2) < to_beat:
+                rival = self._solve(not winner, its_sheet)
+                if (other := floor + self._weight * rival.square) < to_beat:
+                    winner, best, sheet, cost, other = not winner, rival, its_sheet, other, cost
         if not cost < inf:
             return None
+        planned = sheet[self._cut :] if best.y is None else sheet[self._cut :] + best.planned
         costs = (other, cost) if winner else (cost, other)
         return Plan(self, stages, tubes, winner, best.y, planned, costs)
 
     def with_decision(
-        self, stages: Stages, tubes: Tubes, carried: bool, y: Array | None
+        self, stages: Stages, tubes: Tubes, carried: bool, y: Array
     ) -> tuple[Plan, bool]:
         """The plan of a given decision, and whether it meets every bound within the tolerance."""
-        qp = self.qp
-        y = np.zeros(qp.prediction.size) if y is None else y
-        response, tube = qp.respond(stages.parameters, y, carried), tubes[carried]
-        if stages.path is not None:
-            response += qp.respond_to_path(stages.path)
-        assert tube is not None
-        values, (lower, upper) = response[: self._count], qp.bounds(*stages.bounds(tube))
-        meets = tube.has_room and bool(
-            (np.maximum(lower - values, values - upper) <= TOLERANCE).all()
-        )
-        return Plan(self, stages, tubes, carried, y, response[self._count :], (inf, inf)), meets
+        sheet = self._pose(stages, tubes[carried], carried)
+        sheet += self._sheet(self.qp.respond(0 * stages.parameters, y))
+        plan = Plan(self, stages, tubes, carried, y, sheet[self._cut :], (inf, inf))
+        return plan, bool((sheet[: self._cut] <= TOLERANCE).all())
 
     def prepare(self) -> None:
-        """Fill the caches that would otherwise be filled by the first `plan`."""
-        _ = self._solvers, self._residuals, self._responses
+        """Write a small QP out in full, which makes `plan` quicker."""
+        qp, size, width = self.qp, self.qp.prediction.size, self.qp.design.layout.size
+        if isinstance(self._solvers[0], WorkingSet) and fits((len(qp) + size) * (size + width)):
+            self._sheets = [np.asfortranarray(sheet(np.eye(width)).T).dot for sheet in self._sheets]
+            self._solvers = [AllRows(qp, self._solver) for _ in range(2)]
 
     def reset(self) -> None:
         """Forget the warm starts."""
-        for solver in vars(self).get("_solvers", ()):
+        for solver in self._solvers:
             solver.reset()
 
-    def _solve(
-        self,
-        stages: Stages,
-        shift: Array | None,
-        tube: Tube | None,
-        carried: bool,
-        rival: Optimum = INFEASIBLE,
-        room: float = inf,
-    ) -> tuple[Optimum, Array]:
-        """One strategy's optimum and ``planned``, unless its ``|y|²`` must exceed ``room``.
+    def _pose(self, stages: Stages, tube: Tube | None, carried: bool) -> Array:
+        sheet = self._sheets[carried](stages.parameters)
+        if stages.path is not None:
+            sheet += self._sheet(self.qp.respond_to_path(stages.path))
+        if stages.slack is not None:
+            return sheet + self._bounded(tube, stages.slack)
+        return daxpy(self._bounds(tube), sheet)
 
-        Both strategies have the same slopes. So if the ``rival``'s multipliers times the bounds on
-        their sides sum to ``−pull``, then ``|y|²`` is at least ``pull²`` over the rival's.
-        """
-        response = self._responses[carried](stages.parameters)
-        if shift is not None:
-            response += shift
-        values, planned = response[: self._count], response[self._count :]
-        if tube is None or not (tube.has_room or self.qp.bare_inputs):
-            return INFEASIBLE, planned
-        if not self._count:
-            return ORIGIN, planned
-        lower, upper = self.qp.bounds(*stages.bounds(tube)) if stages.slack else self._bounds(tube)
-        lower, upper = lower - values, upper - values
-        below, above = lower.item(lower.argmax()), -upper.item(upper.argmin())
-        if below <= 0 and above <= 0:
-            return ORIGIN, planned
-        if not (below < HOPELESS and above < HOPELESS):
-            return INFEASIBLE, planned
-        if rival.multipliers is not None:
-            (active,) = rival.multipliers.nonzero()
-            rows, multipliers = rival.rows[active], rival.multipliers[active]
-            pull = -np.where(multipliers > 0, upper[rows], lower[rows]).dot(multipliers)
-            if pull > 0 and pull * pull * (1 - TOLERANCE) > room * rival.square:
-                return _BEATEN, planned
-        found = self._solvers[carried].solve(lower, upper)
-        return found, planned + found.planned
+    def _solve(self, carried: bool, sheet: Array) -> Optimum:
+        worst = sheet.item(sheet[: self._cut].argmax())
+        if worst <= 0:
+            return ORIGIN
+        return self._solvers[carried].solve(sheet) if worst < HOPELESS else INFEASIBLE
 
-    @cached_property
-    def _is_small(self) -> bool:
-        prediction = self.qp.prediction
-        numbers = (self._count + prediction.size) * (prediction.size + prediction.width)
-        return fits(numbers) and not self.qp.softness.any()
+    def _from_estimate(self, parameters: Array) -> Array:
+        return self._from_nominal(self.qp.prediction.restarted(parameters))
 
-    @cached_property
-    def _solvers(self) -> list[AllRows] | list[WorkingSet]:
-        """Of each strategy. The last optimum of either is a good start for a working set."""
-        if self._is_small:
-            return [AllRows(self.qp, self._solver) for _ in range(2)]
-        return [WorkingSet(self.qp, self._solver)] * 2
+    def _from_nominal(self, parameters: Array) -> Array:
+        origin = np.zeros((*parameters.shape[:-1], self.qp.prediction.size))
+        return self._sheet(self.qp.respond(parameters, origin))
 
-    @cached_property
-    def _residuals(self) -> Callable[[Array], Array]:
-        residual = self.qp.prediction.residual
-        return tabulated(
-            lambda parameters: np.concatenate(
-                [residual(parameters, False), residual(parameters, True)], axis=-1
-            ),
-            self.qp.prediction.width,
-        )
+    def _sheet(self, response: Array) -> Array:
+        values, planned = response[..., : len(self.qp)], response[..., len(self.qp) :]
+        return np.concatenate([-values, values, 0 * planned[..., :1], planned], axis=-1)
 
-    @cached_property
-    def _responses(self) -> list[Callable[[Array], Array]]:
-        """Of each strategy at ``y = 0``, as functions of the parameters."""
-        qp, size = self.qp, self.qp.prediction.size
-
-        def of(carried: bool) -> Callable[[Array], Array]:
-            def respond(parameters: Array) -> Array:
-                return qp.respond(parameters, np.zeros((*parameters.shape[:-1], size)), carried)
-
-            return tabulated(respond, qp.prediction.width) if self._is_small else respond
-
-        return [of(False), of(True)]
-
-    @cached_property
-    def _bounds(self) -> Callable[[Tube], tuple[Array, Array]]:
-        return memoized(lambda tube: self.qp.bounds(tube.lower, tube.upper), 2 * self._count)
+    def _bounded(self, tube: Tube | None, slack: Slack = (0.0, 0.0)) -> Array:
+        """What the bounds add to a sheet."""
+        sheet = np.zeros(self._cut + len(self.qp.design.model.rest))
+        if tube and (tube.has_room or self.qp.bare_inputs):
+            sheet[: self._cut - 1] = self.qp.bounds(tube.lower - slack[0], tube.upper + slack[1])
+        else:
+            sheet[self._cut - 1] = inf
+        return sheet

@@ -1,33 +1,46 @@
 """Values by tick. A setpoint, a trajectory and a forecast are all one of these."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from drsmpc_ros.numerics.arrays import Array, frozen
+from drsmpc_ros.numerics.arrays import Array
 
 
-class Series(NamedTuple):
-    """A row for each tick from ``start`` on, on the controller's clock. The last row stays."""
+@dataclass(frozen=True, slots=True, eq=False)
+class Series:
+    """A row for each tick from ``start`` to ``end``, on the controller's clock. The last stays."""
 
     rows: Array
     start: int
+    end: int
 
     @classmethod
     def of(cls, rows: Array, start: int) -> "Series":
         """Without the rows that only repeat the last, so that a constant series has one row."""
         differs = np.flatnonzero((np.nan_to_num(rows) != np.nan_to_num(rows[-1])).any(axis=1))
-        return cls(frozen(rows[: differs[-1] + 2 if len(differs) else 1]), start)
+        count = int(differs[-1]) + 2 if len(differs) else 1
+        return cls(rows[:count], start, start + count - 1)
 
     def at(self, clock: int) -> Array:
         """The row of this tick."""
-        return self.rows[min(max(clock - self.start, 0), len(self.rows) - 1)]
+        return row_at(self.rows, clock - self.start)
 
-    def ahead(self, clock: int, ticks: int) -> Array:
+    def changes(self, clock: int, count: int) -> bool:
+        """Whether the rows of so many ticks from this one on differ."""
+        return bool((self.ahead(clock, count) != self.at(clock)).any())
+
+    def ahead(self, clock: int, count: int) -> Array:
         """The rows of so many ticks from this one on."""
-        first = min(clock - self.start, len(self.rows))
-        return self.rows.take(np.arange(first, first + ticks), axis=0, mode="clip")
+        return rows_from(self.rows, clock - self.start, count)
 
-    def moves_after(self, clock: int) -> bool:
-        """Whether a later tick has another row."""
-        return clock - self.start < len(self.rows) - 1
+
+def row_at(rows: Array, index: int) -> Array:
+    """Of a table whose last row stays."""
+    return rows[min(index, len(rows) - 1)]
+
+
+def rows_from(rows: Array, index: int, count: int) -> Array:
+    """Of a table whose last row stays."""
+    first = min(index, len(rows))
+    return rows.take(np.arange(first, first + count), axis=0, mode="clip")

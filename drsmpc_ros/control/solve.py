@@ -1,11 +1,10 @@
 """Step 4 of a tick: the paper's two strategies, and the fallbacks behind them in order."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from drsmpc_ros.control.planner import Plan, Planner, Tubes
 from drsmpc_ros.control.stages import Stages
+from drsmpc_ros.control.tighten import Tube
 from drsmpc_ros.design.condensing import Ending
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.fallbacks import fallback_qps
@@ -41,42 +40,37 @@ class Planners:
 
 
 def solve(
-    planners: Planners,
-    stages: Stages,
-    tubes: Tubes,
-    last: Plan | None,
-    from_afar: bool,
-    waypoint: Callable[[], Stages],
-) -> tuple[str, Plan]:
-    """The status and the plan. ``last`` is the plan of the tick before, if it can be carried on.
+    planners: Planners, stages: Stages, tubes: Tubes, last: Plan | None, from_afar: bool
+) -> tuple[str, Plan | None]:
+    """The status and the plan, or `RECOVERY` and None if no plan keeps the tightened bounds.
 
-    The plant comes ``from_afar`` if it has been in approach since the start. ``waypoint`` gives the
-    stages of a recovery.
+    ``last`` is the plan of the tick before, if it can be carried on. The plant comes ``from_afar``
+    if it has been in approach since the start.
     """
-    planner, (fresh, carried) = planners.by_reference[stages.moving], tubes
-    offered = (None, carried) if planners.indirect and carried else tubes
+    planner = planners.by_reference[stages.moving]
+    offered = (None, tubes[1]) if last and planners.indirect else tubes
     if plan := planner.plan(stages, offered):
         other = planners.approach.plan(stages, offered) if from_afar and last else None
         if other and _HELD_BACK * other.cost < plan.cost:
             return APPROACH, other
         return OPTIMAL, plan
 
-    if (
-        last
-        and last.planner is not planners.approach
-        and (plan := _shifted(planner, stages, tubes, last))
-    ):
+    ends_in_terminal_set = last and last.planner is not planners.approach
+    if last and ends_in_terminal_set and (plan := _shifted(planner, stages, tubes, last)):
         return SHIFTED, plan
     if plan := planners.approach.plan(stages, offered):
         return APPROACH, plan
     if offered is not tubes:
         # Only now does `indirect` give up the nominal state, and begin its proof anew.
-        return solve(planners, stages, (fresh, None), None, False, waypoint)
+        return solve(planners, stages, (tubes[0], None), None, False)
+    return RECOVERY, None
 
-    stages, tubes = waypoint()._replace(slack=stages.slack), (fresh, None)
-    plan = planners.recovery.plan(stages, tubes)
-    # If even that has no solution, the plan is the one without bounds.
-    return RECOVERY, plan or planners.recovery.with_decision(stages, tubes, False, None)[0]
+
+def recover(planners: Planners, stages: Stages, tube: Tube) -> Plan:
+    """A plan from the estimate with soft bounds on the plant, or failing that with no bounds."""
+    planner, tubes = planners.recovery, (tube, None)
+    origin = np.zeros(planner.qp.prediction.size)
+    return planner.plan(stages, tubes) or planner.with_decision(stages, tubes, False, origin)[0]
 
 
 def _shifted(planner: Planner, stages: Stages, tubes: Tubes, last: Plan) -> Plan | None:
@@ -85,6 +79,6 @@ def _shifted(planner: Planner, stages: Stages, tubes: Tubes, last: Plan) -> Plan
     points, size = points[1:].copy(), design.model.size
     points[-1, size:] = design.feedback.K @ points[-1, :size] + theta
     points -= 0.0 if stages.path is None else stages.path[:-1]
-    y = planner.qp.prediction.decision(stages.parameters, points, theta, True)
+    y = planner.qp.prediction.decision(stages.parameters, points, theta)
     plan, meets = planner.with_decision(stages, tubes, True, y)
     return plan if meets and np.isfinite(y).all() else None

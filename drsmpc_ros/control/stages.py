@@ -5,15 +5,13 @@ every stage, ``x⁺ = A x + B v + forcing · loads[k]``, and is the reference of
 QP is posed in deviations from the path, so its matrices are the same at every tick.
 """
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from drsmpc_ros.control.inputs import LARGEST
-from drsmpc_ros.control.series import Series
-from drsmpc_ros.control.tighten import Tube
+from drsmpc_ros.control.series import Series, rows_from
 from drsmpc_ros.design.fallbacks import waypoint
 from drsmpc_ros.design.path import Paths
 from drsmpc_ros.design.target import TargetSelector
@@ -24,12 +22,15 @@ from drsmpc_ros.numerics.cache import Cached, latest
 # pulls as hard as the bounds allow either way, and further out the solver would lose them.
 _FAR = 1e4
 
+Slack = tuple[Array | float, Array | float]
 
-class Stages(NamedTuple):
+
+@dataclass(slots=True, eq=False)
+class Stages:
     """The data of one tick's problem.
 
-    ``parameters`` are the steady state's ``θ``, and then the estimate less the path's first state,
-    with the loads of the last stage. ``path`` has a point for each stage and for the end, and None
+    ``parameters`` are the estimate less the path's first state, with the steady state's ``θ``
+    and the loads of the last stage. ``path`` has a point for each stage and for the end, and None
     stands for 0. The reference is ``moving`` unless it is a steady-state target. ``slack``,
     if any, widens the lower and the upper bound of each row at each stage.
     """
@@ -37,36 +38,38 @@ class Stages(NamedTuple):
     parameters: Array
     path: Array | None
     moving: bool
-    slack: tuple[Array, Array] | None = None
-
-    def bounds(self, tube: Tube) -> tuple[Array, Array]:
-        """The lower and upper bounds within this tube, as tables of stages × rows."""
-        below, above = self.slack or (0.0, 0.0)
-        return tube.lower - below, tube.upper + above
+    slack: Slack | None = None
 
 
 class Goal(Cached):
-    """What one design makes of one reference, given as its ``setpoints`` by tick."""
+    """What one design makes of one reference, given as its ``setpoints`` by tick.
+
+    From the tick ``settles_at`` of the reference on, it has a steady-state target. One that keeps a
+    mode moving never has.
+    """
 
     def __init__(self, selector: TargetSelector, paths: Paths, setpoints: Array) -> None:
         self.selector, self.paths, self.design = selector, paths, selector.design
-        self._values = setpoints[:, selector.named.index]
-        self.path, self.excess = paths.along(self._values)
+        self._arguments, values = (selector, paths, setpoints), setpoints[:, selector.named.index]
+        self.path, self.excess = paths.along(values)
+        self._target = latest(partial(self._steady_target, values=values[-1]))
+        self._leaves_out_inputs = not self.design.feedback.K.any(axis=1).all()
         self.has_two_rates = self.design.actuators.has_two_rates
-        self._drifts, self._loads = self.design.drifts, self.design.layout.loads
-
-    def moves_after(self, reference: Series, clock: int) -> bool:
-        """Whether the reference has no steady state yet, or never has one."""
-        return self._drifts or clock - reference.start < len(self.path) - 1
+        self._drifts, self._layout = self.design.drifts, self.design.layout
+        self.settles_at = np.inf if self._drifts else len(self.path) - 1
 
     def stages(self, estimate: Array, reference: Series, forecast: Series, clock: int) -> Stages:
-        """The stages of the tick at ``clock``."""
-        if self.moves_after(reference, clock) or forecast.moves_after(clock):
+        """The stages of the tick at ``clock``. It may fill in the new estimate's ``theta``."""
+        foreseen = clock < forecast.end and forecast.changes(clock, self.design.problem.horizon + 1)
+        if foreseen or clock - reference.start < self.settles_at:
             return self._along_path(estimate, reference.start, forecast, clock)
-        theta, pressure = self._target(estimate[self._loads].tobytes())
-        if pressure is None:
-            return Stages(np.concatenate((theta, estimate)), None, False)
-        return self._posed(theta, estimate, estimate[self._loads], pressure, moving=False)
+        theta, pressure = self._target(estimate[self._layout.loads].tobytes())
+        if pressure is not None:
+            return self._posed(
+                theta, estimate, estimate[self._layout.loads], pressure, moving=False
+            )
+        estimate[self._layout.theta] = theta
+        return Stages(estimate, None, False, None)
 
     def towards_waypoint(
         self, estimate: Array, reference: Series, forecast: Series, clock: int
@@ -76,7 +79,11 @@ class Goal(Cached):
         loads, path = self._under_forecast(estimate, forecast, clock)
         if self._drifts:
             path = self.paths.completed(path, 0 * state, loads - loads[-1])
-        target = self.selector.theta(reference.at(clock)[self.selector.named.index], loads[-1])
+        values = reference.at(clock)[self.selector.named.index]
+        target, pressure = self._steady_target(loads[-1].tobytes(), values)
+        if pressure is not None:
+            # It holds only around the target itself.
+            return self._posed(target, estimate, loads[-1], path + pressure, moving=False)
         theta = waypoint(design, target, loads[-1], state)
         return self._posed(theta, estimate, loads[-1], path, moving=False)
 
@@ -95,16 +102,16 @@ class Goal(Cached):
             step.clip(max=LARGEST) @ rows.matrix[:, size:].T - np.where(limited, rows.upper, 0.0)
             for step in design.actuators.changes(before)
         )
-        return stages._replace(slack=(falls * limited, rises * limited))
+        return replace(stages, slack=(falls * limited, rises * limited))
 
     def _along_path(self, estimate: Array, start: int, forecast: Series, clock: int) -> Stages:
         design, paths, size = self.design, self.paths, self.design.model.size
         K, steady, state = design.feedback.K, design.equilibria.point, estimate[design.layout.state]
         loads, against = self._under_forecast(estimate, forecast, clock)
-        points = Series(self.path, start).ahead(clock, len(loads))
-        points = points + paths.per_load.dot(loads[-1]) + against
+        points: Array = rows_from(self.path, clock - start, len(loads)) + against
+        points += paths.per_load.dot(loads[-1])
         points += paths.shared(points[0], design.tube)
-        if (excess := Series(self.excess, start).ahead(clock, len(loads))).any():
+        if (excess := rows_from(self.excess, clock - start, len(loads))).any():
             points += paths.towards(excess)
         if self._drifts:
             points = paths.completed(points, state, loads)
@@ -114,7 +121,7 @@ class Goal(Cached):
         if beyond > _FAR:
             here = paths.steady_near(state, loads[-1]) + against
             here = paths.completed(here, state, loads) if self._drifts else here
-            points[:] = here + (points - here) * (_FAR / beyond)
+            points = here + (points - here) * (_FAR / beyond)
 
         # The steady state that the feedback would head for from the path's end.
         theta = points[-1, size:] - K.dot(points[-1, :size])
@@ -125,29 +132,24 @@ class Goal(Cached):
         """The loads by stage, and the path that answers their differences from the last."""
         layout, count = self.design.layout, self.design.problem.horizon + 1
         loads = np.tile(estimate[layout.loads], (count, 1))
-        if not forecast.moves_after(clock):
+        if clock >= forecast.end:
             return loads, np.zeros((count, len(self.design.model.rest)))
-        loads[:, layout.disturbance] = ahead = forecast.ahead(clock, count)
+        loads[:, self.design.disturbances] = ahead = forecast.ahead(clock, count)
         return loads, self.paths.against(ahead - ahead[-1])
 
     def _posed(
         self, theta: Array, estimate: Array, loads: Array, path: Array, *, moving: bool
     ) -> Stages:
         layout, estimate = self.design.layout, estimate.copy()
-        estimate[layout.loads] = loads
+        estimate[layout.theta], estimate[layout.loads] = theta, loads
         estimate[layout.state] -= path[0, : self.design.model.size]
         estimate[layout.nominal] -= path[0, : self.design.model.size]
-        return Stages(np.concatenate((theta, estimate)), path, moving)
+        return Stages(estimate, path, moving)
 
-    @cached_property
-    def _target(self) -> Callable[[bytes], tuple[Array, Array | None]]:
-        """Of the last setpoint under these loads: ``θ``, and a path that presses resting inputs."""
-        selector, values, design = self.selector, self._values[-1], self.design
-        can_rest = not design.feedback.K.any(axis=1).all()
-
-        def target(key: bytes) -> tuple[Array, Array | None]:
-            theta = selector.theta(values, loads := np.frombuffer(key))
-            shift = selector.pressure(theta, values, loads) if can_rest else None
-            return theta, None if shift is None else np.tile(shift, (design.problem.horizon + 1, 1))
-
-        return latest(target)
+    def _steady_target(self, key: bytes, values: Array) -> tuple[Array, Array | None]:
+        """Under the loads in ``key``: ``θ``, and a path that presses resting inputs."""
+        selector, loads = self.selector, np.frombuffer(key)
+        theta = selector.theta(values, loads)
+        shift = selector.pressure(theta, values, loads) if self._leaves_out_inputs else None
+        count = self.design.problem.horizon + 1
+        return theta, None if shift is None else np.tile(shift, (count, 1))

@@ -103,7 +103,7 @@ class Step:
         plant, layout = design.plant, design.layout
         if (idle := np.eye(plant.size) - design.model.tracked).any():
             # The plan knows nothing of the modes that are left to run, so they are rolled out here.
-            loads = np.delete(self._estimate[layout.loads], layout.constants)
+            loads = np.delete(self._estimate[layout.loads], design.constants)
             step, following = np.hstack([plant.A, plant.B]), self._estimate[layout.state]
             for point in points:
                 point[: plant.size] += idle @ (following - point[: plant.size])

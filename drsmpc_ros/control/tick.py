@@ -4,16 +4,15 @@ A tick is a function of the modes, the controller's memory and this tick's readi
 of them, and it builds no design.
 """
 
+from dataclasses import dataclass, replace
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 
 from drsmpc_ros.control.modes import Losses, Mode, Modes
 from drsmpc_ros.control.planner import Plan
 from drsmpc_ros.control.series import Series
-from drsmpc_ros.control.solve import APPROACH, RECOVERY, solve
-from drsmpc_ros.control.stages import Stages
+from drsmpc_ros.control.solve import APPROACH, recover, solve
 from drsmpc_ros.control.step import Step
 from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.numerics.arrays import Array
@@ -25,7 +24,8 @@ LONGEST_COAST = 1000
 _REVIEW, _RETRY = 10, 2
 
 
-class Context(NamedTuple):
+@dataclass(frozen=True, slots=True, eq=False)
+class Context:
     """The part of the memory that most ticks leave as it is.
 
     ``mode`` is in use. ``wanted`` takes over from it once that costs no feasibility, and is chosen
@@ -40,8 +40,9 @@ class Context(NamedTuple):
     review: float
 
 
-class Memory(NamedTuple):
-    """All that a controller knows between two ticks. ``clock`` counts the next.
+@dataclass(slots=True, eq=False)
+class Memory:
+    """All that a controller knows between two ticks. It is never changed. ``clock`` counts ticks.
 
     ``estimate`` and ``belief`` are the filter's, and there is no belief before the first reading.
     ``planned`` is the next nominal state and the planned input, and ``u`` the command that came of
@@ -65,40 +66,41 @@ def tick(
     modes: Modes, memory: Memory, readings: Array, absent: tuple[int, ...]
 ) -> tuple[Step, Memory]:
     """The step for these readings, of which the ``absent`` have no news, and the next memory."""
-    clock, context, estimate, belief, planned, u, last, age, from_afar = memory
+    clock, context, last, from_afar = memory.clock, memory.context, memory.last, memory.from_afar
 
-    # 1. Estimate.
-    disturbance = context.forecast.at(clock) if context.forecast.rows.size else None
-    estimate, belief = context.mode.estimator.update(
-        estimate, belief, planned, readings, absent, disturbance
+    # 1. Estimate. Now and then, that calls for another gain.
+    mode, reference, forecast = context.mode, context.reference, context.forecast
+    disturbance = forecast.at(clock) if forecast.rows.size else None
+    estimate, belief = mode.estimator.update(
+        memory.estimate, memory.belief, memory.planned, readings, absent, disturbance
     )
     if clock >= context.review:
-        before, context = context.mode, _reviewed(modes, memory, estimate, belief)
-        if context.mode.design is not before.design:
+        context = _reviewed(modes, memory, estimate, belief)
+        if context.mode.design is not mode.design:
             last, from_afar = None, True
-    reference, forecast, _, (design, _, goal, tightener, planners, limiter), _, _ = context
+        mode = context.mode
 
     # 2. Stages.
-    stages = goal.stages(estimate, reference, forecast, clock)
-    if goal.has_two_rates:
+    stages = mode.goal.stages(estimate, reference, forecast, clock)
+    if mode.goal.has_two_rates:
         points = last.trajectory().points if last else None
-        stages = goal.with_rates(stages, planned[design.model.size :], points)
+        stages = mode.goal.with_rates(stages, memory.planned[mode.design.model.size :], points)
 
     # 3. Tighten: a tube for Strategy 1, and one for Strategy 2 if there is a plan to carry on.
-    tubes = tightener.fresh(belief), tightener.carried(last.tube, belief) if last else None
+    tubes = mode.tightener.tubes(last.tubes[last.carried] if last else None, belief)
 
-    # 4. Solve.
-    def waypoint() -> Stages:
-        return goal.towards_waypoint(estimate, reference, forecast, clock)
-
-    status, plan = solve(planners, stages, tubes, last, from_afar, waypoint)
-    age, from_afar = age + 1 if plan.carried else 0, from_afar and status == APPROACH
+    # 4. Solve. A recovery keeps no risk, so its plan is not carried on.
+    status, last = solve(mode.planners, stages, tubes, last, from_afar)
+    if last:
+        plan, planned = last, last.planned
+    else:
+        towards = mode.goal.towards_waypoint(estimate, reference, forecast, clock)
+        plan = recover(mode.planners, replace(towards, slack=stages.slack), tubes[0])
+        planned = mode.limiter.within_stated_bounds(plan.planned, estimate)
+    age, from_afar = memory.age + 1 if plan.carried else 0, from_afar and status == APPROACH
 
     # 5. Command.
-    planned, last = plan.planned, plan
-    if status == RECOVERY:
-        planned, last = limiter.within_stated_bounds(plan, estimate), None
-    u, planned, saturated = limiter.command(planned, u)
+    u, planned, saturated = mode.limiter.command(planned, memory.u)
 
     step = Step(u.copy(), 1 + plan.carried, status, None, age, saturated, plan, estimate)
     return step, Memory(clock + 1, context, estimate, belief, planned, u, last, age, from_afar)
@@ -106,7 +108,8 @@ def tick(
 
 def coast(memory: Memory, ticks: int) -> Memory:
     """The memory after ticks without a step, during which the last command was held."""
-    clock, context, estimate, belief, planned, *_ = memory
+    clock, context = memory.clock, memory.context
+    estimate, belief, planned = memory.estimate, memory.belief, memory.planned
     estimator, forecast, design = context.mode.estimator, context.forecast, context.mode.design
     if ticks > LONGEST_COAST:
         (estimate, planned), belief = estimator.at_rest(planned[design.model.size :]), None
@@ -117,7 +120,7 @@ def coast(memory: Memory, ticks: int) -> Memory:
             estimate, belief = estimator.update(
                 estimate, belief, planned, readings, absent, forecast.at(now)
             )
-    context = context._replace(losses=context.losses.after(ticks, clock + ticks), review=0)
+    context = replace(context, losses=context.losses.after(ticks, clock + ticks), review=0)
     return Memory(
         clock + ticks, context, estimate, belief, planned, memory.u, None, 0, memory.from_afar
     )
@@ -125,19 +128,16 @@ def coast(memory: Memory, ticks: int) -> Memory:
 
 def _reviewed(modes: Modes, memory: Memory, estimate: Array, belief: Belief) -> Context:
     """The context with the mode that suits the reference, the loads and the losses as they are."""
-    clock, (reference, forecast, losses, mode, *_), last = (
-        memory.clock,
-        memory.context,
-        memory.last,
-    )
+    clock, context, last, mode = memory.clock, memory.context, memory.last, memory.context.mode
+    reference, forecast = context.reference, context.forecast
     layout, horizon = mode.design.layout, mode.design.problem.horizon
-    losing = losses.are_frequent(clock)
+    losing = context.losses.are_frequent(clock)
     wanted = modes.best(reference.at(clock + horizon), estimate[layout.loads], losing)
     review = clock + max(horizon, _REVIEW) if losing or len(modes.ready) > 1 else inf
     # Only a plan into the terminal set has a feasibility to lose.
     if wanted.design is not mode.design and last and last.planner is not mode.planners.approach:
         stages = wanted.goal.stages(estimate, reference, forecast, clock)
-        tubes = wanted.tightener.fresh(belief), None
+        tubes = wanted.tightener.tubes(None, belief)
         if not wanted.planners.by_reference[stages.moving].plan(stages, tubes):
-            return Context(reference, forecast, losses, mode, wanted, clock + _RETRY)
-    return Context(reference, forecast, losses, wanted, wanted, review)
+            return replace(context, wanted=wanted, review=clock + _RETRY)
+    return replace(context, mode=wanted, wanted=wanted, review=review)

@@ -1,16 +1,15 @@
 """Step 3 of a tick: the tube around each strategy's plan, and the bounds that it leaves."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from drsmpc_ros.control.estimate import Estimator
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.cache import Cached, memoized
-from drsmpc_ros.numerics.linalg import powers, quadratic
+from drsmpc_ros.numerics.linalg import is_close, powers, quadratic
 
 # A covariance that changes by less than this in a tick, relatively, has settled.
 _SETTLED = 1e-12
@@ -35,73 +34,53 @@ class Tube:
 
 
 class Tightener(Cached):
-    """``expected`` gives the filter's next belief, if the sensors report when they are due."""
+    """Makes the tubes of plans over ``horizon`` stages. The filter is that of the ``estimator``.
 
-    def __init__(self, design: Design, horizon: int, expected: Callable[[Belief], Belief]) -> None:
-        self._design, self._expected = design, expected
-        self._tube, self._horizon = design.tube, horizon
+    ``tubes`` takes the tube of the last tick's plan, or None, and this tick's belief. It gives the
+    tube of Strategy 1, which starts with ``Σ = 0``, and that of Strategy 2, which carries ``Σ`` on.
+    """
 
-    @cached_property
-    def fresh(self) -> Callable[[Belief], Tube]:
-        """The tube of Strategy 1, which starts at the estimate with ``Σ = 0``."""
-        zero = 0 * self._tube.covariance
-        return memoized(lambda belief: self._around(belief, zero), self._numbers)
-
-    @cached_property
-    def carried(self) -> Callable[[Tube, Belief], Tube]:
-        """The tube of Strategy 2, which carries the last tick's tube on."""
-        return memoized(self._carried, self._numbers)
-
-    def _carried(self, last: Tube, belief: Belief) -> Tube:
-        (covariance,) = self._tube.error.propagate(last.covariance, [self._noise(belief)])
-        if belief is last.belief:
-            size = np.sqrt(np.abs(covariance.diagonal()))
-            if (np.abs(covariance - last.covariance) <= _SETTLED * size * size[:, None]).all():
-                return last
-        return self._around(belief, covariance)
-
-    def _around(self, belief: Belief, covariance: Array) -> Tube:
-        """The recursion is linear, so the first stage's ``Σ`` adds to what builds up from 0."""
-        tube, (built_up, estimation) = self._tube, self._built_up(belief)
-        variance = built_up + quadratic(self._rows_ahead, covariance).reshape(built_up.shape)
-        std = np.sqrt(tube.inflation * variance + estimation)
-        back_off = tube.back_off(std)
+    def __init__(self, design: Design, horizon: int, estimator: Estimator) -> None:
+        self._arguments, self._tube = (design, horizon, estimator), design.tube
+        self._horizon, self._expected = horizon, estimator.expected
+        error, feedback = design.tube.error, design.feedback
         # The paper's trace terms telescope to tr(S Σ) + N tr(S W). The indirect cost is
         # conditioned on the estimate, so it lacks the first.
-        cost = self._horizon * tube.tick_cost
-        if self._design.problem.controller.initialization == "binary":
-            cost += float(np.vdot(tube.feedback.S, covariance))
-        lower, upper = tube.rows.lower + back_off, tube.rows.upper - back_off
-        has_room = not np.count_nonzero(std >= tube.largest_std)
-        return Tube(belief, covariance, std, lower, upper, cost, has_room)
+        self._S = feedback.S * (design.problem.controller.initialization == "binary")
+        self._running_cost = horizon * design.tube.tick_cost
+        # g' A_K^k, stage after stage.
+        self._rows_ahead = powers(feedback.A_K.T, feedback.rows, horizon).swapaxes(0, 1).copy()
 
-    @cached_property
-    def _built_up(self) -> Callable[[Belief], tuple[Array, Array]]:
-        """``g'Σg`` from ``Σ = 0``, and ``a'Pa``, by stage and row."""
-        error, zero = self._tube.error, 0 * self._tube.covariance
-        estimation = memoized(error.estimation_variance, len(error.rows), 2 * self._horizon)
+        numbers = 4 * horizon * len(feedback.rows) + feedback.S.size
+        self.tubes, self._fresh = memoized(self._both, numbers), memoized(self._from_zero, numbers)
+        self._noise = memoized(error.noise, feedback.S.size, 2 * horizon)
+        self._estimation = memoized(error.estimation_variance, len(error.rows), 2 * horizon)
 
-        def built_up(belief: Belief) -> tuple[Array, Array]:
-            beliefs = [belief]
-            while len(beliefs) < self._horizon:
-                beliefs.append(self._expected(beliefs[-1]))
-            covariances = np.array([zero, *error.propagate(zero, map(self._noise, beliefs[1:]))])
-            variance = quadratic(self._tube.feedback.rows, covariances)
-            return variance, np.array([*map(estimation, beliefs)])
+    def _both(self, last: Tube | None, belief: Belief) -> tuple[Tube, Tube | None]:
+        fresh = self._fresh(belief)
+        if last is None:
+            return fresh, None
+        (covariance,) = self._tube.error.propagate(last.covariance, [self._noise(belief)])
+        if belief is last.belief and is_close(covariance, last.covariance, _SETTLED):
+            return fresh, last
+        # The recursion is linear, so the first stage's Σ adds to what builds up from 0.
+        # If the sensors reported as expected, the last tube has all stages but one already.
+        known = last.std[1:] if belief is self._expected(last.belief) else last.std[:0]
+        rest = fresh.std[len(known) :] ** 2 + quadratic(self._rows_ahead[len(known) :], covariance)
+        return fresh, self._tightened(belief, covariance, np.vstack([known, np.sqrt(rest)]))
 
-        return memoized(built_up, self._numbers)
+    def _from_zero(self, belief: Belief) -> Tube:
+        beliefs, zero = [belief], 0 * self._S
+        while len(beliefs) < self._horizon:
+            beliefs.append(self._expected(beliefs[-1]))
+        later = self._tube.error.propagate(zero, map(self._noise, beliefs[1:]))
+        variance = quadratic(self._tube.feedback.rows, np.array([zero, *later]))
+        variance += np.array([*map(self._estimation, beliefs)])
+        return self._tightened(belief, zero, np.sqrt(variance))
 
-    @cached_property
-    def _noise(self) -> Callable[[Belief], Array]:
-        return memoized(self._tube.error.noise, self._tube.covariance.size, 2 * self._horizon)
-
-    @cached_property
-    def _rows_ahead(self) -> Array:
-        """``g' A_K^k``, stage after stage."""
-        feedback = self._tube.feedback
-        ahead = powers(feedback.A_K.T, feedback.rows, self._horizon)
-        return ahead.swapaxes(0, 1).reshape(-1, len(feedback.A_K))
-
-    @property
-    def _numbers(self) -> int:
-        return 3 * self._horizon * len(self._tube.rows) + self._tube.covariance.size
+    def _tightened(self, belief: Belief, covariance: Array, std: Array) -> Tube:
+        settled = self._tube
+        back_off, cost = settled.back_off(std), float(np.vdot(self._S, covariance))
+        lower, upper = settled.rows.lower + back_off, settled.rows.upper - back_off
+        has_room = not np.count_nonzero(std >= settled.largest_std)
+        return Tube(belief, covariance, std, lower, upper, cost + self._running_cost, has_room)

@@ -1,6 +1,6 @@
 """Condensing: a plan and its cost as linear maps of the parameters and of one decision vector.
 
-The *parameters* are the target's ``θ`` and then the estimate's vector. A Riccati recursion gives
+The *parameters* are the vector that `Layout` describes. A Riccati recursion gives
 each stage its optimal gain, and the decision ``y`` is how far the plan departs from those, and from
 the best ``θ`` if it may choose one. The cost is then ``weight |y|² + |residual|²``. So ``y = 0`` is
 the optimum without bounds, and a tick looks for the feasible point nearest the origin. The powers
@@ -18,12 +18,12 @@ from scipy.linalg import solve_triangular
 
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import powers, root, triangular
+from drsmpc_ros.numerics.linalg import is_close, powers, root, triangular
 
 # A run of stages is rolled out by one matrix of about this many entries.
 _RUN_ENTRIES = 20_000
-# Stages that differ by no more than this, relatively, share that matrix.
-_ROUNDING = 1e-11
+# Stages that differ by no more than this, relatively, count as one.
+_ROUNDING = 1e-12
 
 
 class Ending(Enum):
@@ -54,8 +54,8 @@ class Trajectory(NamedTuple):
 class Prediction:
     """Over ``horizon`` stages of one tick, and then a ``tail`` of stages that last longer.
 
-    The methods take one vector of parameters or rows of them. ``carried`` starts the plan at the
-    nominal state, as Strategy 2 does, and not at the estimate.
+    The methods take one vector of parameters or rows of them. A plan starts at the nominal state,
+    so Strategy 1 gets its parameters from `restarted`.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class Prediction:
         self.lengths = [1] * horizon + [*tail]
         self.indirect = design.problem.controller.initialization == "indirect"
         self._n, self._m = n, m = model.B.shape
-        self.width, self._steady = m + design.layout.size, equilibria.point
+        self._steady = equilibria.point
         # How the points that the cost is measured from move with θ.
         self._shift = equilibria.point[:, :m] * (ending is Ending.TRACKING)
         # |y| = 1 moves the touchiest row by about one of its units.
@@ -74,12 +74,9 @@ class Prediction:
         self.weight = float(scale**-2)
 
         stages = {length: _held(model.A, model.B, model.cost, length) for length in {*self.lengths}}
-        to_go, solved = root(design.terminal_weight), []
-        for length in reversed(self.lengths):
-            step, cost = stages[length]
-            factor, gain, to_go = _eliminate(np.roll(np.vstack([cost, to_go @ step]), m, axis=1), m)
-            solved.append((scale * factor, gain, step))
-        self._factors, self._gains, self._steps = map(np.array, zip(*solved[::-1], strict=True))
+        by_stage = [stages[length] for length in self.lengths]
+        factors, self._gains, to_go = _riccati(by_stage, root(design.terminal_weight))
+        self._factors, self._steps = scale * factors, np.array([step for step, _ in by_stage])
 
         self._chosen = m * (ending is not Ending.FIXED)
         self.size = self._chosen + m * len(self.lengths)
@@ -97,9 +94,15 @@ class Prediction:
         )
         self._runs = _runs(self._factors, self._gains, self._steps, self._run)
 
-    def trajectory(self, parameters: Array, y: Array, carried: bool) -> Trajectory:
+    def restarted(self, parameters: Array) -> Array:
+        """The same, with the nominal state set to the estimate."""
+        parameters, layout = parameters.copy(), self.design.layout
+        parameters[..., layout.nominal] = parameters[..., layout.state]
+        return parameters
+
+    def trajectory(self, parameters: Array, y: Array) -> Trajectory:
         """The plan for this decision."""
-        n, m, (target, gap, error) = self._n, self._m, self._start(parameters, carried)
+        n, m, (target, gap, error) = self._n, self._m, self._start(parameters)
         change = np.concatenate([gap, y[..., : self._chosen]], axis=-1) @ self._theta.T
         shift = change @ self._shift.T
         state, parts = gap - shift[..., :n], []
@@ -111,20 +114,25 @@ class Prediction:
         flat = np.concatenate([*parts, state, np.zeros_like(change)], axis=-1)
         points = flat.reshape(*flat.shape[:-1], -1, n + m)
         if error is not None:
-            points[..., : self.horizon + 1, :] -= error
+            points[..., : self.horizon + 1, :] -= self._decay(error)
         distance = points[..., -1, :n] + change @ (self._shift - self._steady[:, :m])[:n].T
         theta = parameters[..., :m] + change
         return Trajectory(points + (target + shift)[..., None, :], theta, distance)
 
-    def residual(self, parameters: Array, carried: bool) -> Array:
+    def residual(self, parameters: Array) -> Array:
         """A vector whose square is the cost at ``y = 0``."""
-        return self._start(parameters, carried, with_error=False)[1] @ self._residual.T
+        return self._start(parameters)[1] @ self._residual.T
 
-    def decision(self, parameters: Array, points: Array, theta: Array, carried: bool) -> Array:
+    def decision(self, parameters: Array, points: Array, theta: Array) -> Array:
         """The ``y`` whose plan has these points, one for each stage, and this ``θ``."""
-        n, (target, gap, error) = self._n, self._start(parameters, carried)
+        n, (target, gap, error) = self._n, self._start(parameters)
         change = (theta - parameters[: self._m]) * bool(self._chosen)
-        away = points - target - self._shift @ change + (0 if error is None else error[:-1])
+        away = (
+            points
+            - target
+            - self._shift @ change
+            + (0 if error is None else self._decay(error)[:-1])
+        )
         moves = away[:, n:] - np.einsum("lij,lj->li", self._gains, away[:, :n])
         y = np.einsum("lij,lj->li", self._factors, moves).ravel()
         if not self._chosen:
@@ -166,21 +174,22 @@ class Prediction:
         result[:, : self._chosen] = (on_theta - back @ self._shift[:n]) @ self._theta[:, n:]
         return result
 
-    def _start(
-        self, parameters: Array, carried: bool, *, with_error: bool = True
-    ) -> tuple[Array, Array, Array | None]:
-        """The target's point, the gap from it to where the cost starts, and the error by stage.
+    def _start(self, parameters: Array) -> tuple[Array, Array, Array | None]:
+        """The target's point, the gap from it to where the cost starts, and the error if it counts.
 
-        Under `indirect` the cost is that of the predicted estimate, which is the plan and an error.
+        Under `indirect` the cost is that of the predicted estimate: the plan and the error's decay.
         """
-        layout, feedback, m = self.design.layout, self.design.feedback, self._m
-        target = parameters[..., : m + layout.loads.stop] @ self._steady.T
-        state, nominal = (parameters[..., m:][..., part] for part in (layout.state, layout.nominal))
-        gap = (nominal if carried and not self.indirect else state) - target[..., : self._n]
-        if not (carried and self.indirect and with_error):
-            return target, gap, None
-        error = powers(feedback.A_K, state - nominal, self.horizon + 1)
-        return target, gap, np.concatenate([error, error @ feedback.K.T], axis=-1)
+        layout = self.design.layout
+        target = parameters[..., layout.steady_state] @ self._steady.T
+        state, nominal = parameters[..., layout.state], parameters[..., layout.nominal]
+        counts = self.indirect and (state != nominal).any()
+        gap = (state if counts else nominal) - target[..., : self._n]
+        return target, gap, state - nominal if counts else None
+
+    def _decay(self, error: Array) -> Array:
+        """The error's share of each point over the horizon."""
+        errors = powers(self.design.feedback.A_K, error, self.horizon + 1)
+        return np.concatenate([errors, errors @ self.design.feedback.K.T], axis=-1)
 
 
 def _held(A: Array, B: Array, cost: Array, length: int) -> tuple[Array, Array]:
@@ -190,6 +199,24 @@ def _held(A: Array, B: Array, cost: Array, length: int) -> tuple[Array, Array]:
     return moved[:, -1, :n].T, triangular((moved[:, :-1] @ cost.T).reshape(n + m, -1).T)
 
 
+def _riccati(stages: list[tuple[Array, Array]], to_go: Array) -> tuple[Array, Array, Array]:
+    """Each stage's factor and gain, as in `_eliminate`, and the root of the first cost to go.
+
+    A stage is its step and the root of its cost, and ``to_go`` the root of the terminal cost.
+    """
+    solved: list[tuple[Array, Array]] = []
+    m, repeats = stages[0][0].shape[1] - len(to_go), None
+    for stage in reversed(stages):
+        # Once the cost to go has converged, a stage like the last has the same solution.
+        if stage is not repeats:
+            (step, cost), before = stage, to_go.T @ to_go
+            factor, gain, to_go = _eliminate(np.roll(np.vstack([cost, to_go @ step]), m, axis=1), m)
+            repeats = stage if is_close(to_go.T @ to_go, before, _ROUNDING) else None
+        solved.append((factor, gain))
+    factors, gains = map(np.array, zip(*solved[::-1], strict=True))
+    return factors, gains, to_go
+
+
 def _eliminate(M: Array, m: int) -> tuple[Array, Array, Array]:
     """``|M (a, b)|² = |factor (a − gain b)|² + |rest b|²``, where ``a`` has ``m`` entries."""
     T = triangular(M)
@@ -197,24 +224,16 @@ def _eliminate(M: Array, m: int) -> tuple[Array, Array, Array]:
 
 
 def _runs(factors: Array, gains: Array, steps: Array, length: int) -> list[Array]:
-    """Under the LQR gain all stages are alike, and one matrix, kept in the cache, serves all."""
+    """Under the LQR gain all stages are alike, and one matrix serves all their runs."""
     runs: list[Array] = []
     before: list[Array] = []
     for first in range(0, len(steps), length):
         parts = [table[first : first + length] for table in (factors, gains, steps)]
-        if runs and len(parts[0]) == length and all(map(_alike, parts, before)):
-            runs.append(runs[-1])
-        else:
-            runs.append(_roll_out(*parts))
-            before = parts
+        runs.append(
+            runs[-1] if runs and all(map(np.array_equal, parts, before)) else _roll_out(*parts)
+        )
+        before = parts
     return runs
-
-
-def _alike(table: Array, other: Array) -> bool:
-    """Each entry is judged against its row and its column, since their units may differ widely."""
-    size = np.abs(other)
-    scale = np.minimum(size.max(axis=-1, keepdims=True), size.max(axis=-2, keepdims=True))
-    return bool((np.abs(table - other) <= _ROUNDING * scale).all())
 
 
 def _roll_out(factors: Array, gains: Array, steps: Array) -> Array:

@@ -80,9 +80,19 @@ class Design:
         return np.concatenate([bias, problem.rest_disturbance, constants @ state, [1]])
 
     @property
+    def disturbances(self) -> slice:
+        """Where the measured disturbances are among the loads."""
+        return slice(first := len(self.problem.bias), first + len(self.problem.disturbances))
+
+    @property
+    def constants(self) -> slice:
+        """Where the constants are among the loads."""
+        return slice(self.disturbances.stop, -1)
+
+    @property
     def disturbance_response(self) -> Array:
         """How the plant's state of rest moves with each measured disturbance."""
-        return self.equilibria.load_response[: self.model.n, self.layout.disturbance]
+        return self.equilibria.load_response[: self.model.n, self.disturbances]
 
     @property
     def cost_bound(self) -> float:
@@ -90,13 +100,11 @@ class Design:
         n, error = self.model.n, np.mean([belief.P for belief in self.observer.cycle], axis=0)
         return self.tube.tick_cost + float(quadratic(self.model.cost[:, :n], error[:n, :n]).sum())
 
-    def with_gain(
-        self, K: Array, model: Model | None = None, inflation: Array | float = 1.0
-    ) -> "Design":
+    def with_gain(self, K: Array, model: Model | None = None) -> "Design":
         """The design for another gain, and perhaps for another cost or other risks."""
         feedback = close_loop(model or self.model, K)
         equilibria = find_equilibria(feedback)
-        tube = _tube(self.problem, feedback, equilibria, self.observer, inflation)
+        tube = _tube(self.problem, feedback, equilibria, self.observer)
         return replace(
             self, model=feedback.model, feedback=feedback, equilibria=equilibria, tube=tube
         )
@@ -142,8 +150,7 @@ def _tube(
     feedback: Feedback,
     equilibria: Equilibria,
     observer: Observer,
-    inflation: Array | float = 1.0,
 ) -> SettledTube:
     rule = TIGHTENINGS[problem.controller.tightening]
     error = ErrorDynamics.of(feedback, equilibria, observer)
-    return settle_tube(feedback, error, observer.cycle, rule, inflation)
+    return settle_tube(feedback, error, observer.cycle, rule)

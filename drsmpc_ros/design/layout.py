@@ -1,4 +1,4 @@
-"""The estimate of one tick is a single vector, since every plan is a linear map of it."""
+"""All that a tick knows is a single vector, since every plan is a linear map of it."""
 
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -11,10 +11,12 @@ from drsmpc_ros.problem.problem import Problem
 class Layout:
     """Where each part of that vector is.
 
-    The first four make up the ``loads``. ``state`` is the estimate ``x̂`` of the augmented state,
-    and ``nominal`` the state ``x̄`` that the last plan led to.
+    ``theta`` and the ``loads`` name the ``steady_state`` that the plan is measured from. The
+    loads have four parts, from ``bias`` to ``one``. ``state`` is the estimate ``x̂`` of the
+    augmented state, and ``nominal`` the state ``x̄`` that the last plan led to.
     """
 
+    theta: slice
     bias: slice
     disturbance: slice
     constants: slice
@@ -23,12 +25,15 @@ class Layout:
     nominal: slice
     innovation: slice
     loads: slice
+    steady_state: slice
     size: int
 
     @classmethod
     def of(cls, problem: Problem, model: Model) -> "Layout":
         """It is the same for every design of a problem."""
         loads = len(problem.bias), len(problem.disturbances), len(model.constants), 1
-        ends = list(accumulate([0, *loads, model.size, model.size, len(problem.sensors)]))
+        ends = list(
+            accumulate([0, len(model.effort), *loads, model.size, model.size, len(problem.sensors)])
+        )
         parts = [slice(*pair) for pair in pairwise(ends)]
-        return cls(*parts, slice(sum(loads)), ends[-1])  # type: ignore[call-arg, arg-type]
+        return cls(*parts, slice(ends[1], ends[5]), slice(ends[5]), ends[-1])  # type: ignore[call-arg, arg-type]

@@ -21,57 +21,40 @@ from drsmpc_ros.numerics.rank import NEGLIGIBLE
 RATE = 0.2
 # The factors on the inputs' weight, in the order of trial.
 _FACTORS = 4.0 ** np.arange(1, 6)
-# Losses that raise the cost, or a row's variance, by less than this factor are not worth a design.
+# Another gain is worth a design only if it lowers the cost by this factor.
 _NOTABLE = 1.25
 
 
 def for_lost_samples(design: Design) -> Design | None:
-    """With dearer inputs if that pays, and a tube as wide as the losses make it.
+    """The design with the dearer inputs that cost least under losses. None if they do not pay."""
 
-    None if they do not matter, or if no gain stands them and leaves room.
-    """
-    model, K, noise = design.model, design.feedback.K, design.tube.noise
-
-    def price(moments: Array | None) -> float:
+    def price(model: Model, K: Array | None) -> float:
+        with warnings.catch_warnings():
+            # SciPy warns where it cannot solve a Lyapunov equation.
+            warnings.simplefilter("error", RuntimeWarning)
+            try:
+                moments = None if K is None else _moments(model, K, design.tube.noise)
+            except RuntimeWarning:
+                return np.inf
         return np.inf if moments is None else float(quadratic(design.model.cost, moments).sum())
 
-    held = _moments(model, K, noise, RATE)
-    to_beat = price(held) / _NOTABLE
+    best, to_beat = None, price(design.model, design.feedback.K) / _NOTABLE
     for factor in _FACTORS if to_beat > design.tube.tick_cost else ():
-        dearer = dearer_inputs(design.model, np.full(len(K), factor - 1))
-        gain = lqr(dearer)
-        moments = None if gain is None else _moments(dearer, gain, noise, RATE)
-        if gain is not None and price(moments) < to_beat:
-            model, K, held, to_beat = dearer, gain, moments, price(moments)
+        model = dearer_inputs(design.model, np.full(len(design.model.effort), factor - 1))
+        if (found := price(model, K := lqr(model))) < to_beat and K is not None:
+            best, to_beat = design.with_gain(K, model), found
         elif to_beat < np.inf:
             break
-    if held is None:
-        return None
-    point, rows = np.vstack([np.eye(model.size), K]), model.rows.matrix
-    unbroken = quadratic(rows @ point, lyapunov(model.A + model.B @ K, noise))
-    inflation = np.maximum(quadratic(rows, held) / positive(unbroken), 1.0)
-    softer = model is not design.model
-    options = [inflation] * (softer or bool((inflation > _NOTABLE).any())) + [1.0] * softer
-    designs = (design.with_gain(K, model, option) for option in options)
-    return next((design for design in designs if not lack_of_room(design)), None)
+    return None if best is None or lack_of_room(best) else best
 
 
-def _moments(model: Model, K: Array, W: Array, rate: float) -> Array | None:
-    """The settled covariance of ``(x, v)``, or None if it grows for ever or cannot be found."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
-        try:
-            return _solve_moments(model, K, W, rate)
-        except RuntimeWarning:
-            return None
-
-
-def _solve_moments(model: Model, K: Array, W: Array, rate: float) -> Array | None:
+def _moments(model: Model, K: Array, W: Array) -> Array | None:
+    """The settled covariance of ``(x, v)``, or None if it grows for ever."""
     size, m = model.B.shape
     moved = np.hstack([model.A, model.B])
     fresh, held = np.vstack([np.eye(size), K]), np.eye(size + m, size)
     answered, lost = fresh @ moved, held @ moved + np.diag(np.arange(size + m) >= size)
-    noise = (1 - rate) * fresh @ W @ fresh.T + rate * held @ W @ held.T
+    noise = (1 - RATE) * fresh @ W @ fresh.T + RATE * held @ W @ held.T
     first = lyapunov(answered, noise)
     unit = positive(np.sqrt(np.abs(np.diag(first))))
     outer = np.outer(unit, unit)
@@ -79,7 +62,7 @@ def _solve_moments(model: Model, K: Array, W: Array, rate: float) -> Array | Non
     def less_losses(flat: Array) -> Array:
         M = flat.reshape(outer.shape) * outer
         extra = lyapunov(answered, lost @ M @ lost.T - answered @ M @ answered.T)
-        return ((M - rate * extra) / outer).ravel()
+        return ((M - RATE * extra) / outer).ravel()
 
     operator = LinearOperator((outer.size, outer.size), less_losses, dtype=float)
     flat, failed = gmres(operator, (first / outer).ravel(), restart=40, maxiter=3, atol=NEGLIGIBLE)

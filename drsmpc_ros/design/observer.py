@@ -13,7 +13,7 @@ from drsmpc_ros.design.model import Model
 from drsmpc_ros.design.steady_states import Equilibria
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import positive
+from drsmpc_ros.numerics.linalg import is_close, positive
 from drsmpc_ros.numerics.modes import MARGINAL, first_unseen, radius, seen_part, unit_rows, unseen
 from drsmpc_ros.numerics.rank import NEGLIGIBLE, null_space
 from drsmpc_ros.problem.problem import Problem
@@ -60,7 +60,9 @@ class Observer:
         """Whether the belief is as good as one of the cycle."""
         if (limit := self._in_cycle(belief.waited)) is None:
             return False
-        return _close(belief.P, limit.P) or (belief.regular >= _PATIENCE and not self.has_limit)
+        return is_close(belief.P, limit.P, _SETTLED) or (
+            belief.regular >= _PATIENCE and not self.has_limit
+        )
 
     def _in_cycle(self, waited: np.ndarray) -> Belief | None:
         key = waited.tobytes()
@@ -133,7 +135,7 @@ def _limit(kalman: Filter, scale: Array) -> Belief | None:
         P = solve_discrete_are(F.T, H.T, kalman.W / outer / noise, np.diag(kalman.V / unit**2))
         limit = kalman.measure(noise * outer * P, present, first.waited, 0)
         stable = radius(kalman.F - kalman.F @ limit.L @ kalman.H) < MARGINAL
-        if stable and _close(kalman.advance(limit, present).P, limit.P):
+        if stable and is_close(kalman.advance(limit, present).P, limit.P, _SETTLED):
             return limit
     return None
 
@@ -149,15 +151,10 @@ def _cycle(kalman: Filter, source: str) -> tuple[Belief, ...]:
             if is_lost(beliefs[-1]):
                 cause = "report too seldom for a plant that is this unstable. Lower `every`."
                 raise ProblemError("sensors", cause, source)
-        if beliefs[-1].regular >= _PATIENCE or _close(
+        if beliefs[-1].regular >= _PATIENCE or is_close(
             beliefs[-1].P, beliefs[0].P, NEGLIGIBLE * period
         ):
             return tuple(beliefs[1:])
-
-
-def _close(P: Array, other: Array, tolerance: float = _SETTLED) -> bool:
-    size = np.sqrt(np.abs(np.diag(other)))
-    return bool((np.abs(P - other) <= tolerance * np.outer(size, size)).all())
 
 
 def _require_detectable(problem: Problem, signals: Array, F: Array, H: Array, scale: Array) -> None:

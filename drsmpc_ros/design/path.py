@@ -80,7 +80,7 @@ class Paths:
 
     def against(self, forecast: Array) -> Array:
         """What goes with a forecast of the disturbances, by tick. It must end at 0."""
-        design, columns = self._design, self._design.layout.disturbance
+        design, columns = self._design, self._design.disturbances
         n, (size, m) = design.model.n, design.model.B.shape
         wanted = forecast @ self.per_load[:, columns].T
         # A command is wanted for the time at which it acts, and is remembered as such.

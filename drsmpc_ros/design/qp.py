@@ -22,7 +22,8 @@ class Qp:
     Breaking a row by its ``softness`` costs as much as ``|y| = 1``; at 0 it is hard. With
     ``bare_inputs``, the bounds on the commands are not tightened.
 
-    A *response* holds the value of each row, and then the next nominal state and the command.
+    A *response* holds the value of each row, and then the next nominal state and the command. The
+    *excess* is how far each row is below its lower bound, and then how far each is above its upper.
     """
 
     def __init__(
@@ -49,12 +50,14 @@ class Qp:
     def __len__(self) -> int:
         return len(self.softness)
 
-    def respond(self, parameters: Array, y: Array, carried: bool) -> Array:
+    def respond(self, parameters: Array, y: Array) -> Array:
         """The response to a decision. It is linear in both, and takes rows of them."""
-        points, theta, distance = self.prediction.trajectory(parameters, y, carried)
-        layout, estimate = self.design.layout, parameters[..., self._m :]
-        end = np.concatenate([distance, theta, estimate[..., layout.loads][..., :-1]], axis=-1)
-        error = estimate[..., layout.state] - points[..., 0, : self._n]
+        (points, theta, distance), layout = (
+            self.prediction.trajectory(parameters, y),
+            self.design.layout,
+        )
+        end = np.concatenate([distance, theta, parameters[..., layout.loads][..., :-1]], axis=-1)
+        error = parameters[..., layout.state] - points[..., 0, : self._n]
         return self._response(points, end @ self.region.rows.T, error @ self.design.feedback.K.T)
 
     def respond_to_path(self, path: Array) -> Array:
@@ -62,8 +65,8 @@ class Qp:
         points = self.prediction.extended(path)
         return self._response(points, self.region.rows[:, : self._n] @ points[-1, : self._n], 0.0)
 
-    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Of all rows, from tables of horizon × the model's rows. A tail gets settled ones."""
+    def bounds(self, lower: Array, upper: Array) -> Array:
+        """The excess if all rows were 0, from tables of bounds. A tail gets the settled ones."""
         tube, rows, region = self.design.tube, self._rows, self.region
 
         def side(table: Array, settled: Array, bare: Array, last: Array) -> Array:
@@ -73,10 +76,8 @@ class Qp:
                 table = np.where(rows.on_plant, table, bare)
             return np.concatenate([(table / tube.unit).ravel(), last])
 
-        return (
-            side(lower, tube.bounds[0], rows.lower, region.lower),
-            side(upper, tube.bounds[1], rows.upper, region.upper),
-        )
+        lower = side(lower, tube.bounds[0], rows.lower, region.lower)
+        return np.concatenate([lower, -side(upper, tube.bounds[1], rows.upper, region.upper)])
 
     def gradients(self, indices: np.ndarray) -> Array:
         """Of these rows, given in rising order, by ``y``."""

@@ -105,9 +105,8 @@ def reduced(problem: Problem, model: Model, scale: Array, moving: Array, K: Arra
     )
     model = replace(projected(model, tracked), tracked=tracked)
     weighed = seen_part(model.A, _weights(model, scale), scale)
-    if (weighed != np.eye(size))[model.n :].any() and problem.R_change.any() and K is None:
+    if K is None and _has_costless_input(projected(model, weighed), scale):
         model = dearer_inputs(model, np.full(len(model.effort), _LEAK))
-        weighed = seen_part(model.A, _weights(model, scale), scale)
     # A stated gain holds what it sees, unless the reference says that this must move.
     if (weighed == np.eye(size)).all() or (K is not None and not moving.size):
         return replace(model, weighed=tracked)
@@ -134,6 +133,16 @@ def _with_gain_weights(model: Model, scale: Array, ticks: int) -> Model:
     on_state = rows @ np.vstack([np.eye(model.size), K])
     moved = quadratic(on_state, gramian(model.A + model.B @ K, pushes, ticks))
     return replace(model, gain_cost=rows / np.sqrt(ticks * positive(moved))[:, None])
+
+
+def _has_costless_input(model: Model, scale: Array) -> bool:
+    """Whether an input can stay away from rest for ever at no cost, as it does not change."""
+    on_state, on_input = np.hsplit(model.cost, [model.size])
+    unit = np.diag(model.effort) ** -0.5
+    cheapest = -unit[:, None] * pseudo_inverse(on_input * unit) @ on_state
+    left = replace(model, cost=without_negligible((on_state + on_input @ cheapest) * scale) / scale)
+    A = model.A + model.B @ cheapest
+    return bool((seen_part(A, _weights(left, scale), scale) != np.eye(model.size)).any())
 
 
 def _weights(model: Model, scale: Array) -> Array:

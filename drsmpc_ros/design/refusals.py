@@ -19,7 +19,7 @@ def lack_of_room(design: Design) -> EmptySetError | None:
         if others:
             cause += f" Also too narrow: {', '.join(problem.constraints[i].name for i in others)}."
         return EmptySetError(tube.rows.places[worst], cause, problem.source)
-    steady, constants = design.admissible, design.layout.constants
+    steady, constants = design.admissible, design.constants
     rows, on_loads = steady.conflict(design.first_loads), steady.table[:, len(design.feedback.K) :]
     # A constant that is yet to be measured may well settle the conflict.
     if not rows or (on_loads[rows, constants] @ design.observer.unknown).any():

@@ -68,13 +68,17 @@ def find_equilibria(feedback: Feedback) -> Equilibria:
 class Admissible:
     """The steady states whose rows lie between ``lower`` and ``upper``.
 
-    ``table`` holds the rows as maps of ``(η, loads)``, each divided by its ``unit``.
+    ``table`` holds the rows as maps of ``(η, loads)``, each divided by its ``unit``. The map
+    ``inequalities`` is at most 0 in every entry for just these steady states.
     """
 
     def __init__(self, equilibria: Equilibria, lower: Array, upper: Array, unit: Array) -> None:
         self.lower, self.upper, self._m = lower, upper, len(equilibria.to_eta)
         self.table = equilibria.rows @ equilibria.from_eta / unit[:, None]
         self._lower, self._upper = lower / unit, upper / unit
+        rows, bounds = np.vstack([self.table, -self.table]), np.append(self._upper, -self._lower)
+        self.inequalities = rows[np.isfinite(bounds)]
+        self.inequalities[:, -1] -= bounds[np.isfinite(bounds)]
 
     def excess(self, eta: Array, loads: Array) -> Array:
         """How far each row is beyond its bounds, in its own unit. Negative inside."""

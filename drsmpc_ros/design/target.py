@@ -106,12 +106,20 @@ class TargetSelector:
 
     def __init__(self, design: Design, named: Named) -> None:
         self.design, self.named, self._m = design, named, len(design.feedback.K)
-        self.free = FreeTarget(design.feedback, design.equilibria, named)
+        self.free = free = FreeTarget(design.feedback, design.equilibria, named)
+        self._to_theta = design.equilibria.from_eta[: self._m]
+        # From (values, loads) to the free target's θ and its excess over each bound, then a 0.
+        loads = np.eye(len(named.index) + free.per_load.shape[1])[len(named.index) :]
+        place = np.vstack([np.hstack([free.per_value, free.per_load]), loads])
+        excess = design.admissible.inequalities @ place
+        self._without_bounds = np.vstack([self._to_theta @ place, excess, 0 * loads[-1]])
 
     def theta(self, values: Array, loads: Array) -> Array:
         """The target, as its ``θ``."""
-        to_theta = self.design.equilibria.from_eta[: self._m]
-        return to_theta.dot(np.concatenate([self._eta(values, loads), loads]))
+        found = self._without_bounds.dot(np.concatenate((values, loads)))
+        if found.item(self._m + found[self._m :].argmax()) <= 0:
+            return found[: self._m]
+        return self._to_theta.dot(np.concatenate([self._eta(values, loads), loads]))
 
     def assess(self, values: Array, loads: Array) -> Assessment:
         """The target, and how good it is."""

@@ -69,9 +69,8 @@ class ErrorDynamics:
 class SettledTube:
     """The tube once the filter has settled and the noise has built up, with ``Σ = covariance``.
 
-    By row, ``variance`` is ``g'Σg`` and ``estimation_variance`` is ``a'Pa``. ``inflation``
-    multiplies the former, for lost samples. ``unit`` is each row's own size, which all tolerances
-    are relative to. ``noise`` is the mean ``W``.
+    By row, ``variance`` is ``g'Σg`` and ``estimation_variance`` is ``a'Pa``. ``unit`` is each
+    row's own size, which all tolerances are relative to. ``noise`` is the mean ``W``.
     """
 
     rows: Rows
@@ -82,13 +81,12 @@ class SettledTube:
     covariance: Array
     variance: Array
     estimation_variance: Array
-    inflation: Array
     unit: Array
 
     @cached_property
     def std(self) -> Array:
         """Of each row."""
-        return np.sqrt(self.inflation * self.variance + self.estimation_variance)
+        return np.sqrt(self.variance + self.estimation_variance)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -155,7 +153,6 @@ def settle_tube(
     error: ErrorDynamics,
     cycle: tuple[Belief, ...],
     rule: Tightening,
-    inflation: Array | float = 1.0,
 ) -> SettledTube:
     """The limit of `propagate`. With slow sensors each row gets the worst tick of their cycle."""
     A_K, model, noises = feedback.A_K, feedback.model, [error.noise(belief) for belief in cycle]
@@ -175,7 +172,6 @@ def settle_tube(
         covariance=covariances.mean(axis=0),
         variance=variances[worst],
         estimation_variance=estimation[worst],
-        inflation=inflation * np.ones(len(std)),
         unit=_units(model.rows, model.rows.matrix @ model.rest, std, feedback.row_reach),
     )
 

@@ -1,12 +1,8 @@
 """Caches. Each holds the results of a pure function, so deleting it changes only the speed."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, TypeVar
-
-import numpy as np
-
-from drsmpc_ros.numerics.arrays import Array
 
 # A cache holds about this many numbers at most. At 0 nothing is cached, which a test makes use of.
 CAPACITY = 300_000
@@ -17,14 +13,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Cached:
-    """An object whose cached properties are caches. A copy or a pickle leaves them out."""
+    """An object that holds nothing but its ``_arguments`` and caches. A copy is made anew."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
+    _arguments: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
 
 
 def memoized(function: Function, numbers: int, least: int = 2) -> Function:
@@ -41,8 +35,3 @@ def latest(function: Function) -> Function:
 def fits(numbers: int) -> bool:
     """Whether a table of so many numbers may be kept."""
     return numbers < CAPACITY
-
-
-def tabulated(linear: Callable[[Array], Array], width: int) -> Callable[[Array], Array]:
-    """A linear function of vectors, as one product. The function must also take rows of them."""
-    return np.asfortranarray(linear(np.eye(width)).T).dot if CAPACITY else linear

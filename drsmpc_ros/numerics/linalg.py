@@ -42,6 +42,12 @@ def gramian(A: Array, C: Array, ticks: int) -> Array:
     return C
 
 
+def is_close(P: Array, other: Array, tolerance: float) -> bool:
+    """Whether two semidefinite matrices agree, relative to the other's diagonal."""
+    size = np.sqrt(np.abs(other.diagonal()))
+    return bool((np.abs(P - other) <= tolerance * size * size[:, None]).all())
+
+
 def quadratic(rows: Array, M: Array) -> Array:
     """``r' M r`` for each row ``r``, for semidefinite ``M``."""
     return np.maximum(((rows @ M) * rows).sum(axis=-1), 0.0)
