@@ -10,7 +10,7 @@ from drsmpc_ros.control.planner import Planner
 from drsmpc_ros.numerics import cache
 from drsmpc_ros.sim.run import simulate
 
-from support import busy_cart, in_other_units, plant, random_problem, run_of, sensed_cart
+from support import busy_cart, in_other_units, plant, random_problem, run_of, scalar, sensed_cart
 
 WALL = [{"state": "p", "max": 2, "risk": 0.05}]
 CASES = {
@@ -21,6 +21,14 @@ CASES = {
     "speed": plant("speed_trajectory"),
     "speed and wall": plant("speed_trajectory").replace(constraints=WALL),
     "free position": plant("gas_and_brake").replace(Q=[0, 1], reference={"speed": 0.8}),
+    "lagging load": scalar(A=[[0.9, 0.1], [0, 0.8]], B=[1, 0], noise_mean=0.1, simulation={}),
+    "closed tanks": scalar(
+        A=[[0.9, 0.1], [0.1, 0.9]],
+        B=[1, -1],
+        E=[1, -1],
+        reference={"x1": 2},
+        simulation={"x0": [1, 2]},
+    ),
     "sensed cart": sensed_cart(bias=1),
     "heater_kit": plant("heater_kit"),
     **{f"random {seed}": random_problem(seed) for seed in range(6)},

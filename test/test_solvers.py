@@ -91,7 +91,7 @@ def test_the_working_set_gives_the_commands_of_the_dense_qp(case, options, monke
     problem = problem.with_options("simulation", steps=30)
     dense = run_of(problem, **options)
     monkeypatch.setattr("drsmpc_ros.numerics.cache.CAPACITY", 200)
-    monkeypatch.setattr("drsmpc_ros.design.terminal_set._PRUNING_WORK", 0)
+    monkeypatch.setattr("drsmpc_ros.numerics.invariant_set._PRUNING_WORK", 0)
     assert run_of(problem, **options).u == pytest.approx(dense.u, abs=1e-6)
 
 

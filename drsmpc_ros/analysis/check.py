@@ -13,7 +13,6 @@ from drsmpc_ros.analysis.start import Start, first_readings, is_exact, quiet_way
 from drsmpc_ros.analysis.statistics import Summary, describe, finite
 from drsmpc_ros.control.aim import aimed_point, target_at
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.series import Series
 from drsmpc_ros.control.stages import Goal
 from drsmpc_ros.control.step import APPROACH, OPTIMAL
 from drsmpc_ros.design.design import Design
@@ -24,6 +23,7 @@ from drsmpc_ros.design.variants import Variants, variants_of
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.threads import one_thread
 from drsmpc_ros.problem.problem import Problem
+from drsmpc_ros.problem.series import Series
 
 # How many steps of the way from x0 are looked at, by the status at the start. An approach is slow.
 _WAY_STEPS = {OPTIMAL: 400, APPROACH: 60}
@@ -38,7 +38,9 @@ def _check(problem: Problem, variants: Variants) -> Summary:
     loads = Start(variants.base).loads
     design = variants.best(problem.setpoint, loads)
     start, selector = Start(design), variants.selector(design, problem.setpoint)
-    goal = Goal(selector, Paths(variants.base, selector.named), problem.setpoint[None])
+    paths = Paths(variants.base, selector.named)
+    path = paths.along(problem.setpoint[None, selector.named.index])
+    goal = Goal(selector, paths, path, problem.setpoint)
     estimate = start.estimate.copy()
     estimate[design.layout.loads] = loads
     moment = goal, estimate, Series.of(problem.setpoint[None], 0), 0

@@ -16,8 +16,8 @@ from scipy.linalg import block_diag
 
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.tightening import Tightening
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.least_distance import TOLERANCE
 from drsmpc_ros.numerics.linalg import balance, lyapunov, positive, quadratic
 from drsmpc_ros.numerics.modes import radius
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drsmpc_ros.control.series import Series, row_at
 from drsmpc_ros.control.stages import Goal
 from drsmpc_ros.design.actuators import input_limits
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.target import TargetSelector
 from drsmpc_ros.numerics.arrays import Array, frozen
 from drsmpc_ros.numerics.rank import NEGLIGIBLE, without_negligible
+from drsmpc_ros.problem.series import Series, row_at
 
 # A target this many times further from the operating point than its reference deserves a warning.
 _FAR_OUT = 20
@@ -79,7 +79,7 @@ def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> t
     def beyond(point: Array) -> Array:
         return (wanted := row_values(point)) - wanted.clip(*tube.bounds)
 
-    point = row_at(goal.path, index) + at_rest
+    point = row_at(goal.path.points, index) + at_rest
     point = _placed(
         design, point + paths.shared(paths.per_value @ values + at_rest, tube), estimate
     )
@@ -87,7 +87,7 @@ def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> t
     if (np.abs(beyond(point)) <= tube.unit).all():
         point += paths.shared(point, tube)
     if (np.abs(excess := beyond(point)) <= _SLACK * tube.unit).all():
-        clipped = row_at(goal.excess, index).any()
+        clipped = row_at(goal.path.excess, index).any()
         return _within_input_limits(design, point), float(clipped)
     steady, miss, _ = goal.selector.assess(values, loads)
     steady = _placed(design, steady, estimate)

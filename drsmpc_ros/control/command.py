@@ -5,12 +5,12 @@ from operator import le
 import numpy as np
 from scipy.linalg.blas import dasum
 
-from drsmpc_ros.control.inputs import LARGEST
 from drsmpc_ros.design.actuators import input_limits
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import positive
 from drsmpc_ros.numerics.rank import NEGLIGIBLE
+from drsmpc_ros.problem.live_data import LARGEST
 
 # A command this near a limit, in the input's own unit, is meant to be on it.
 _ROUNDING = 1e-9
@@ -79,11 +79,10 @@ class Limiter:
             (rows.on_change & ~rows.hard, state[-len(v) :]),
         ):
             for part in [*np.flatnonzero(group & alone)[:, None], np.flatnonzero(group & ~alone)]:
-                if not len(table := rows.matrix[part]):
-                    continue
-                slope, start = table[:, size:] @ (v - anchor), table @ np.append(state, anchor)
+                table = rows.matrix[part]
+                start, slope = table @ np.append(state, anchor), table[:, size:] @ (v - anchor)
                 room = np.where(slope > 0, rows.upper[part], rows.lower[part]) - start
-                if (over := room * np.sign(slope) < np.abs(slope)).any():
+                if (over := np.where(slope > 0, room < slope, (slope < 0) & (room > slope))).any():
                     share = (1 - _ROUNDING) * (room[over] / slope[over]).min()
                     v = np.where(table[:, size:].any(axis=0), anchor + share * (v - anchor), v)
         return np.append(planned[:size], v)

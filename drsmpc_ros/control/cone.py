@@ -17,8 +17,8 @@ from drsmpc_ros.control.stages import Stages
 from drsmpc_ros.control.tighten import Tube
 from drsmpc_ros.design.condensing import Ending
 from drsmpc_ros.design.qp import Qp
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.least_distance import TOLERANCE
 from drsmpc_ros.numerics.linalg import root
 
 _SETTINGS = {"max_iter": 100, "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}

@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drsmpc_ros.control.aim import Target, aimed_point, target_at
-from drsmpc_ros.control.inputs import read_forecast, read_measurement, read_trajectory
-from drsmpc_ros.control.modes import Losses, Workshop
-from drsmpc_ros.control.series import Series
+from drsmpc_ros.control.modes import Builder, Losses
 from drsmpc_ros.control.stages import Goal
 from drsmpc_ros.control.step import Step
 from drsmpc_ros.control.tick import Context, Memory, coast, tick
@@ -18,8 +16,10 @@ from drsmpc_ros.design.design import Design
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.threads import one_thread
 from drsmpc_ros.problem import values
+from drsmpc_ros.problem.live_data import read_forecast, read_measurement, read_trajectory
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.schedule import MAX_TICKS
+from drsmpc_ros.problem.series import Series
 
 
 class Controller:
@@ -49,8 +49,8 @@ class Controller:
             solver=solver,
         )
         with one_thread():
-            self._workshop, self._setpoints = Workshop(problem), problem.setpoint[None]
-            self._modes = self._workshop.modes(self._setpoints)
+            self._builder, self._setpoints = Builder(problem), problem.setpoint[None]
+            self._modes = self._builder.modes(self._setpoints)
         self.reset()
         self._warm_up()
 
@@ -140,10 +140,10 @@ class Controller:
             memory.estimate[self.design.layout.loads],
         )
         with one_thread():
-            modes = self._workshop.modes(reference.rows, loads)
+            modes = self._builder.modes(reference.rows, loads)
             # The design in use goes on until the wanted one can take over.
             kept = (mode for mode in modes.all if mode.design is self.design)
-            mode = next(kept, None) or self._workshop.mode(self.design, reference.rows)
+            mode = next(kept, None) or self._builder.carried_over(context.mode, reference.rows)
         wanted = modes.best(reference.at(memory.clock + self.problem.horizon), loads, losing=False)
         context = replace(context, reference=reference, mode=mode, wanted=wanted, review=0)
         self._modes, self._setpoints, self._memory = (

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from drsmpc_ros.control.inputs import LARGEST
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.design.observer import is_lost
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.cache import Cached, memoized
+from drsmpc_ros.problem.live_data import LARGEST
 
 
 class Estimator(Cached):

@@ -25,11 +25,12 @@ _MEMORY, _PATTERN = 100.0, 2.5
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Mode:
-    """One design, with what it needs for each step of a tick under the present reference."""
+    """One design of these ``variants``, with what it needs for each step of a tick."""
 
     design: Design
-    estimator: Estimator
+    variants: Variants
     goal: Goal
+    estimator: Estimator
     tightener: Tightener
     planners: Planners
     limiter: Limiter
@@ -78,14 +79,14 @@ class Losses(NamedTuple):
         return self.after(0, clock).recent >= _PATTERN
 
 
-class Workshop:
-    """Builds the modes of a problem, and keeps them for later references. No tick calls it."""
+class Builder:
+    """Builds the modes of a problem, and keeps their parts for later ones. No tick calls it."""
 
     def __init__(self, problem: Problem) -> None:
         self._assembly = Assembly(problem)
         self._plain: dict[bytes, Design] = {}
         self._variants: dict[Design, Variants] = {}
-        self._parts: dict[Design, tuple[Variants, Estimator, Tightener, Planners, Limiter]] = {}
+        self._parts: dict[Design, tuple[Estimator, Tightener, Planners, Limiter]] = {}
         self._paths: dict[TargetSelector, Paths] = {}
 
     def modes(self, setpoints: Array, loads: Array | None = None) -> Modes:
@@ -95,30 +96,28 @@ class Workshop:
             self._plain[key] = self._assembly.design_for(named)
         if (plain := self._plain[key]) not in self._variants:
             self._variants[plain] = Variants(plain, setpoint)
-        variants = self._variants[plain]
-        loads = plain.first_loads if loads is None else loads
-        best, lossy = variants.best(setpoint, loads), variants.lossy(variants.base)
+        variants, loads = self._variants[plain], plain.first_loads if loads is None else loads
+        # Loads and trajectories can bring any input to rest while the controller runs.
         others = variants.for_any_load() if len(loads) > 1 or len(setpoints) > 1 else []
-        ready = dict.fromkeys([variants.base, *others, best])
-        for design in (*ready, lossy):
+        ready = dict.fromkeys([variants.base, *others, variants.best(setpoint, loads)])
+        *modes, lossy = self._made(variants, [*ready, variants.lossy], setpoints)
+        return Modes(modes, lossy)
+
+    def carried_over(self, mode: Mode, setpoints: Array) -> Mode:
+        """The design of an earlier mode, under this reference."""
+        return self._made(mode.variants, [mode.design], setpoints)[0]
+
+    def _made(self, variants: Variants, designs: list[Design], setpoints: Array) -> list[Mode]:
+        base, modes = variants.selector(variants.base, setpoints[-1]), []
+        if base not in self._paths:
+            self._paths[base] = Paths(variants.base, base.named)
+        path = self._paths[base].along(setpoints[:, base.named.index])
+        for design in designs:
             if design not in self._parts:
                 estimator = Estimator(design)
                 tightener = Tightener(design, design.problem.horizon, estimator)
-                self._parts[design] = (
-                    variants,
-                    estimator,
-                    tightener,
-                    Planners(design),
-                    Limiter(design),
-                )
-        modes = {design: self.mode(design, setpoints) for design in {*ready, lossy}}
-        return Modes([modes[design] for design in ready], modes[lossy])
-
-    def mode(self, design: Design, setpoints: Array) -> Mode:
-        """Of a design that `modes` has built, for this reference."""
-        variants, estimator, tightener, planners, limiter = self._parts[design]
-        base = variants.selector(variants.base, setpoints[-1])
-        if base not in self._paths:
-            self._paths[base] = Paths(variants.base, base.named)
-        goal = Goal(variants.selector(design, setpoints[-1]), self._paths[base], setpoints)
-        return Mode(design, estimator, goal, tightener, planners, limiter)
+                self._parts[design] = estimator, tightener, Planners(design), Limiter(design)
+            selector = variants.selector(design, setpoints[-1])
+            goal = Goal(selector, self._paths[base], path, setpoints[-1])
+            modes.append(Mode(design, variants, goal, *self._parts[design]))
+        return modes

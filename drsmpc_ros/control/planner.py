@@ -7,14 +7,20 @@ from math import inf
 import numpy as np
 from scipy.linalg.blas import daxpy, ddot
 
-from drsmpc_ros.control.least_distance import INFEASIBLE, ORIGIN, AllRows, Optimum, WorkingSet
 from drsmpc_ros.control.stages import Slack, Stages
 from drsmpc_ros.control.tighten import Tube
 from drsmpc_ros.design.condensing import Trajectory
 from drsmpc_ros.design.qp import Qp
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.cache import Cached, fits, memoized
+from drsmpc_ros.numerics.least_distance import (
+    INFEASIBLE,
+    ORIGIN,
+    TOLERANCE,
+    AllRows,
+    Optimum,
+    WorkingSet,
+)
 
 # Costs this close are a tie, which goes to Strategy 1 as in the paper.
 TIE = 1 + 1e-9
@@ -123,7 +129,7 @@ class Planner(Cached):
                     winner, best, sheet, cost, other = not winner, rival, its_sheet, other, cost
         if not cost < inf:
             return None
-        planned = sheet[self._cut :] if best.y is None else sheet[self._cut :] + best.planned
+        planned = sheet[self._cut :] if best.y is None else sheet[self._cut :] + best.rest
         costs = (other, cost) if winner else (cost, other)
         return Plan(self, stages, tubes, winner, best.y, planned, costs)
 
@@ -132,13 +138,13 @@ class Planner(Cached):
     ) -> tuple[Plan, bool]:
         """The plan of a given decision, and whether it meets every bound within the tolerance."""
         sheet = self._pose(stages, tubes[carried], carried)
-        sheet += self._sheet(self.qp.respond(0 * stages.parameters, y))
+        sheet += self._sheet(self.qp.respond_to(y))
         plan = Plan(self, stages, tubes, carried, y, sheet[self._cut :], (inf, inf))
         return plan, bool((sheet[: self._cut] <= TOLERANCE).all())
 
     def prepare(self) -> None:
         """Write a small QP out in full, which makes `plan` quicker."""
-        qp, size, width = self.qp, self.qp.prediction.size, self.qp.design.layout.size
+        qp, size, width = self.qp, self.qp.size, self.qp.design.layout.size
         if isinstance(self._solvers[0], WorkingSet) and fits((len(qp) + size) * (size + width)):
             self._sheets = [np.asfortranarray(sheet(np.eye(width)).T).dot for sheet in self._sheets]
             self._solvers = [AllRows(qp, self._solver) for _ in range(2)]
@@ -166,7 +172,7 @@ class Planner(Cached):
         return self._from_nominal(self.qp.prediction.restarted(parameters))
 
     def _from_nominal(self, parameters: Array) -> Array:
-        origin = np.zeros((*parameters.shape[:-1], self.qp.prediction.size))
+        origin = np.zeros((*parameters.shape[:-1], self.qp.size))
         return self._sheet(self.qp.respond(parameters, origin))
 
     def _sheet(self, response: Array) -> Array:

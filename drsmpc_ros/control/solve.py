@@ -69,7 +69,7 @@ def solve(
 def recover(planners: Planners, stages: Stages, tube: Tube) -> Plan:
     """A plan from the estimate with soft bounds on the plant, or failing that with no bounds."""
     planner, tubes = planners.recovery, (tube, None)
-    origin = np.zeros(planner.qp.prediction.size)
+    origin = np.zeros(planner.qp.size)
     return planner.plan(stages, tubes) or planner.with_decision(stages, tubes, False, origin)[0]
 
 

@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from drsmpc_ros.control.inputs import LARGEST
-from drsmpc_ros.control.series import Series, rows_from
 from drsmpc_ros.design.fallbacks import waypoint
-from drsmpc_ros.design.path import Paths
+from drsmpc_ros.design.path import Path, Paths
 from drsmpc_ros.design.target import TargetSelector
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.cache import Cached, latest
+from drsmpc_ros.problem.live_data import LARGEST
+from drsmpc_ros.problem.series import Series, rows_from
 
 # A path that lies more than so many usual moves beyond a bound is drawn in towards the plant. It
 # pulls as hard as the bounds allow either way, and further out the solver would lose them.
@@ -42,21 +42,20 @@ class Stages:
 
 
 class Goal(Cached):
-    """What one design makes of one reference, given as its ``setpoints`` by tick.
+    """What one design makes of one reference: a ``path``, then the ``last`` setpoint's target.
 
-    From the tick ``settles_at`` of the reference on, it has a steady-state target. One that keeps a
-    mode moving never has.
+    The target takes over at the reference's tick ``settles_at``. Where the reference keeps a mode
+    moving, it never does.
     """
 
-    def __init__(self, selector: TargetSelector, paths: Paths, setpoints: Array) -> None:
-        self.selector, self.paths, self.design = selector, paths, selector.design
-        self._arguments, values = (selector, paths, setpoints), setpoints[:, selector.named.index]
-        self.path, self.excess = paths.along(values)
-        self._target = latest(partial(self._steady_target, values=values[-1]))
+    def __init__(self, selector: TargetSelector, paths: Paths, path: Path, last: Array) -> None:
+        self._arguments, self.design = (selector, paths, path, last), selector.design
+        self.selector, self.paths, self.path = selector, paths, path
+        self._target = latest(partial(self._steady_target, values=last[selector.named.index]))
         self._leaves_out_inputs = not self.design.feedback.K.any(axis=1).all()
         self.has_two_rates = self.design.actuators.has_two_rates
         self._drifts, self._layout = self.design.drifts, self.design.layout
-        self.settles_at = np.inf if self._drifts else len(self.path) - 1
+        self.settles_at = np.inf if self._drifts else len(path.points) - 1
 
     def stages(self, estimate: Array, reference: Series, forecast: Series, clock: int) -> Stages:
         """The stages of the tick at ``clock``. It may fill in the new estimate's ``theta``."""
@@ -108,10 +107,11 @@ class Goal(Cached):
         design, paths, size = self.design, self.paths, self.design.model.size
         K, steady, state = design.feedback.K, design.equilibria.point, estimate[design.layout.state]
         loads, against = self._under_forecast(estimate, forecast, clock)
-        points: Array = rows_from(self.path, clock - start, len(loads)) + against
+        points: Array = rows_from(self.path.points, clock - start, len(loads))
+        points += against
         points += paths.per_load.dot(loads[-1])
         points += paths.shared(points[0], design.tube)
-        if (excess := rows_from(self.excess, clock - start, len(loads))).any():
+        if (excess := rows_from(self.path.excess, clock - start, len(loads))).any():
             points += paths.towards(excess)
         if self._drifts:
             points = paths.completed(points, state, loads)
@@ -119,9 +119,9 @@ class Goal(Cached):
         values, (lower, upper) = points @ design.model.rows.matrix.T, design.tube.bounds
         beyond = (np.maximum(lower - values, values - upper) / design.tube.travel).max(initial=0.0)
         if beyond > _FAR:
-            here = paths.steady_near(state, loads[-1]) + against
+            here: Array = paths.steady_near(state, loads[-1]) + against
             here = paths.completed(here, state, loads) if self._drifts else here
-            points = here + (points - here) * (_FAR / beyond)
+            points = here + (points - here) * float(_FAR / beyond)
 
         # The steady state that the feedback would head for from the path's end.
         theta = points[-1, size:] - K.dot(points[-1, :size])

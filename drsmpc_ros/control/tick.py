@@ -11,11 +11,11 @@ import numpy as np
 
 from drsmpc_ros.control.modes import Losses, Mode, Modes
 from drsmpc_ros.control.planner import Plan
-from drsmpc_ros.control.series import Series
 from drsmpc_ros.control.solve import APPROACH, recover, solve
 from drsmpc_ros.control.step import Step
 from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.problem.series import Series
 
 # After a longer gap than this many ticks, the filter starts afresh.
 LONGEST_COAST = 1000

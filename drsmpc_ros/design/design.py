@@ -114,11 +114,11 @@ class Assembly:
     """What the designs of a problem share. ``first`` has all of the user's weights."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._scale = problem, state_scale(problem)
-        actuators = find_actuators(problem, self._scale)
-        plant = augment(problem, actuators)
+        self._problem, scale = problem, state_scale(problem)
+        actuators = find_actuators(problem, scale)
+        plant = augment(problem, actuators, scale)
         self._stated = stated_gain(problem, actuators, plant)
-        self._whole = reduction.with_constants_as_loads(problem, plant, self._scale)
+        self._whole = reduction.with_constants_as_loads(problem, plant)
         feedback = close_loop(*self._stabilised(np.zeros((plant.size, 0))))
         equilibria = find_equilibria(feedback)
         observer = build_observer(problem, plant, feedback, equilibria)
@@ -129,14 +129,14 @@ class Assembly:
 
     def design_for(self, named: np.ndarray) -> Design:
         """With the stated gain or else LQR, for references on the ``named`` states and outputs."""
-        moving = reduction.moving_with(self._problem, self._whole, self._scale, named)
+        moving = reduction.moving_with(self._problem, self._whole, named)
         if not moving.size:
             return self.first
         model, K = self._stabilised(moving)
         return self.first.with_gain(K, model)
 
     def _stabilised(self, moving: Array) -> tuple[Model, Array]:
-        model = reduction.reduced(self._problem, self._whole, self._scale, moving, self._stated)
+        model = reduction.reduced(self._problem, self._whole, moving, self._stated)
         return model, stabilising_gain(self._problem, model, self._stated)
 
 

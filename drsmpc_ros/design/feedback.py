@@ -9,6 +9,7 @@ from drsmpc_ros.design.model import Model
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import lyapunov, quadratic
 from drsmpc_ros.numerics.modes import MARGINAL, radius
+from drsmpc_ros.numerics.rank import without_negligible
 
 # In distances between states, one without a weight counts for this much, per square of its reach.
 _LEAST_WEIGHT = 1e-6
@@ -32,6 +33,11 @@ class Feedback:
     row_reach: Array
 
     @property
+    def state_size(self) -> Array:
+        """The reach of each state, or for one that no input moves the model's scale."""
+        return np.where(self.state_reach > 0, self.state_reach, self.model.scale)
+
+    @property
     def metric(self) -> Array:
         """``S``, with a little weight on every state so that none is beyond a reference's say."""
         reach = np.where(self.state_reach > 0, self.state_reach, np.inf)
@@ -45,6 +51,8 @@ def close_loop(model: Model, K: Array) -> Feedback:
     S = lyapunov(A_K.T, cost.T @ cost)
     pushes = model.B @ np.linalg.solve(model.effort + model.B.T @ S @ model.B, model.B.T)
     reach = lyapunov(A_K, pushes)
+    moved = without_negligible(np.sqrt(np.abs(reach.diagonal())), model.scale) > 0
+    reach *= np.outer(moved, moved)
     direct = quadratic(model.rows.matrix[:, model.size :], np.linalg.inv(model.effort))
     state_reach, row_reach = np.abs(reach.diagonal()), quadratic(rows, reach) + direct
     return Feedback(model, K, A_K, S, rows, np.sqrt(state_reach), np.sqrt(row_reach))

@@ -22,7 +22,7 @@ class Model:
     ``x`` is the plant's ``n`` states and the past commands, oldest first, and ``v`` the planned
     inputs. The *loads* are all that no input can change: the bias, the measured disturbances, the
     ``constants`` of ``x``, and a last entry of 1. A *point* is ``(x, v)``, and ``rest`` the
-    operating point.
+    operating point. ``scale`` is the size at which each state begins to matter.
 
     The stage cost is ``|cost · point|²``, and ``effort`` its definite weight on ``v``. ``signals``
     maps ``(point, 1)`` to the states and outputs, and ``sensing`` maps ``(x, 1)`` to the readings.
@@ -42,6 +42,7 @@ class Model:
     signals: Array
     sensing: Array
     rest: Array
+    scale: Array
     constants: Array
     tracked: Array
     weighed: Array
@@ -61,8 +62,8 @@ def remembered_commands(problem: Problem) -> int:
     return max(len(problem.B_lags) - 1, int(looks_back))
 
 
-def augment(problem: Problem, actuators: Actuators) -> Model:
-    """The whole plant, with every mode."""
+def augment(problem: Problem, actuators: Actuators, scale: Array) -> Model:
+    """The whole plant, with every mode. ``scale`` is that of its own states."""
     n, m, memory = problem.n, len(actuators.effect), remembered_commands(problem)
     size = n + m * memory
     # Each of these picks a signal out of (x, v, 1). ``past[j]`` is the command of j ticks ago.
@@ -107,6 +108,7 @@ def augment(problem: Problem, actuators: Actuators) -> Model:
         # A sensor is read before the new command is issued, so through D it sees the last one.
         sensing=signals(1)[problem.sensors.signal][:, [*range(size), -1]],
         rest=np.concatenate([problem.rest_state, *[held] * (memory + 1)]),
+        scale=np.append(scale, np.resize(np.diag(R + R_change) ** -0.5, size - n)),
         constants=np.zeros((0, size)),
         tracked=np.eye(size),
         weighed=np.eye(size),

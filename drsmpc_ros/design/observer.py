@@ -83,8 +83,7 @@ def build_observer(
     F = np.vstack([np.hstack([plant.A[:n, :n], bias.E]), pick[n:]])
     H, reach = plant.sensing[:, :n] @ pick[:n], feedback.state_reach[:n]
     constants = model.constants[:, :n]
-    # A constant has no reach, but its row is scaled by the size at which it matters.
-    state_scale = np.where(reach > 0, reach, 1 / positive(np.linalg.norm(constants, axis=0)))
+    state_scale = feedback.state_size[:n]
     scale = np.append(state_scale, 1 / positive(np.linalg.norm(bias.E.T / state_scale, axis=1)))
     # What no sensor sees and nothing depends on is left out of the covariance, where it would grow.
     keep = seen_part(F, unit_rows(np.vstack([H, model.tracked[:n, :n] @ pick[:n]]), scale), scale)
@@ -113,11 +112,16 @@ def build_observer(
 
 
 def _unknown_constants(problem: Problem, constants: Array, H: Array, scale: Array) -> Array:
-    """Those that the problem gives no value, and that the sensors can tell."""
+    """Those that the problem gives no value, and that the sensors can tell.
+
+    An integrator that acts only through a stray entry looks like a constant too, of a vast size. It
+    differs in that it moves, as the user wrote it.
+    """
     stated = ~np.isnan(problem.constants) | (problem.rest_state != 0)
     hidden = constants * scale @ unseen(problem.A, unit_rows(H, scale), 1.0, scale)
-    sizes = positive(np.linalg.norm(constants, axis=0))
-    return null_space(np.vstack([(constants / sizes).T[stated], hidden.T]))
+    on_stated = (constants / positive(np.linalg.norm(constants, axis=0))).T[stated]
+    moves = unit_rows(constants, np.ones(problem.n)) @ (problem.A - np.eye(problem.n))
+    return null_space(np.vstack([on_stated, hidden.T, moves.T]))
 
 
 def _limit(kalman: Filter, scale: Array) -> Belief | None:

@@ -5,6 +5,8 @@ it therefore gives the user's cost, less a constant. So the plan follows it as f
 allow, and no path can cost feasibility.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from drsmpc_ros.design.design import Design
@@ -27,8 +29,15 @@ _SETTLING, _LONGEST_SETTLING = 7, 2000
 _SHARING_WEIGHT = 1e3
 
 
+class Path(NamedTuple):
+    """The ``points`` by tick for values within their bounds, and the ``excess`` cut off."""
+
+    points: Array
+    excess: Array
+
+
 class Paths:
-    """Of one design, for references on the ``named`` signals. A path is a table of points."""
+    """Of one design, for references on the ``named`` signals."""
 
     def __init__(self, design: Design, named: Named) -> None:
         self._design, self._named, loop = design, named, design.regulator
@@ -46,15 +55,15 @@ class Paths:
         decay = -np.log(max(radius(loop.A_K), np.exp(-_SETTLING)))
         self._settling = int(min(_SETTLING / decay, _LONGEST_SETTLING))
 
-    def along(self, values: Array) -> tuple[Array, Array]:
+    def along(self, values: Array) -> Path:
         """What goes with these values of the named signals, by tick, until the plant has settled.
 
         Add ``per_load · loads`` for the whole path. Nothing goes with a motion beyond a bound on a
-        named signal. So the path is for clipped values, and the second table has what was cut off.
+        named signal. So the points are for clipped values.
         """
         clipped = self._clipped(values)
         if len(values) == 1:
-            return clipped @ self.per_value.T, values - clipped
+            return Path(clipped @ self.per_value.T, values - clipped)
         # It is worked out around the last values, so that a large common part costs no digits.
         last, signals = clipped[-1], self._named.signals[:, :-1]
         changes = np.pad(clipped - last, ((0, self._settling), (0, 0)))
@@ -69,7 +78,7 @@ class Paths:
         for share in _BLEND:
             points = tracked(points)
             blend += share * points
-        return tracked(blend) + self.per_value @ last, values - clipped
+        return Path(tracked(blend) + self.per_value @ last, values - clipped)
 
     def towards(self, excess: Array) -> Array:
         """What the part of the values that was cut off adds to a path over the horizon.

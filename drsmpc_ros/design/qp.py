@@ -36,11 +36,12 @@ class Qp:
     ) -> None:
         self.prediction, self.region, self.bare_inputs = prediction, region, bare_inputs
         self.design = design = prediction.design
+        self.size = prediction.size
         self._rows, (self._m, self._n) = design.model.rows, design.feedback.K.shape
         # A stage that lasts for several ticks may change the input by that many steps.
         before = np.array([1, *prediction.lengths[:-1]])[:, None]
         self._per_unit = 1 / (design.tube.unit * np.where(self._rows.on_change, before, 1))
-        self.softness = np.append(softness + 0 * self._per_unit, np.zeros(len(region)))
+        self.softness: Array = np.append(softness + 0 * self._per_unit, np.zeros(len(region)))
 
     @classmethod
     def with_terminal_set(cls, design: Design, ending: Ending) -> "Qp":
@@ -60,9 +61,16 @@ class Qp:
         error = parameters[..., layout.state] - points[..., 0, : self._n]
         return self._response(points, end @ self.region.rows.T, error @ self.design.feedback.K.T)
 
+    def respond_to(self, y: Array) -> Array:
+        """What a decision adds to every response."""
+        return self.respond(np.zeros((*y.shape[:-1], self.design.layout.size)), y)
+
     def respond_to_path(self, path: Array) -> Array:
-        """What a reference path adds to every response."""
-        points = self.prediction.extended(path)
+        """What a reference path adds to every response. Over a tail it settles."""
+        points, prediction = path, self.prediction
+        if len(prediction.lengths) > prediction.horizon:
+            tail = prediction.sweep.settling(path[-1, : self._n], prediction.horizon)
+            points = np.vstack([path[:-1], tail])
         return self._response(points, self.region.rows[:, : self._n] @ points[-1, : self._n], 0.0)
 
     def bounds(self, lower: Array, upper: Array) -> Array:

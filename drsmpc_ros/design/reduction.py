@@ -36,12 +36,12 @@ from drsmpc_ros.problem.problem import Problem
 _LEAK = 1e-2
 
 
-def with_constants_as_loads(problem: Problem, plant: Model, scale: Array) -> Model:
-    """The plant without the integrators that no input reaches. ``scale`` is `state_scale`.
+def with_constants_as_loads(problem: Problem, plant: Model) -> Model:
+    """The plant without the integrators that no input reaches.
 
     It raises `ProblemError` if the rest is not stabilisable.
     """
-    scale = _with_commands(plant, scale)
+    plant, scale = _without_stray_entries(plant), plant.scale
     inputs = unit_rows(plant.B.T, 1 / scale)
     basis = without_negligible(unseen(plant.A.T, inputs, 1.0, 1 / scale))
     constants, directions = basis.T / scale, scale[:, None] * basis
@@ -54,7 +54,7 @@ def with_constants_as_loads(problem: Problem, plant: Model, scale: Array) -> Mod
     wanders = quadratic(constants[:, : plant.n], problem.W) > NEGLIGIBLE**2
     bounds = unit_rows(plant.rows.matrix[:, : plant.size], scale)
     cared_for = np.vstack([_weights(plant, scale), bounds]) @ directions
-    keep = np.eye(plant.size) - directions @ constants
+    keep = scale[:, None] * without_negligible(np.eye(plant.size) - basis @ basis.T) / scale
     faulty = wanders.any() and without_negligible(cared_for).any()
     if stuck := first_unseen((plant.A if faulty else plant.A @ keep).T, inputs, 1 / scale):
         pole, shares = stuck
@@ -72,13 +72,13 @@ def with_constants_as_loads(problem: Problem, plant: Model, scale: Array) -> Mod
     )
 
 
-def moving_with(problem: Problem, model: Model, scale: Array, named: np.ndarray) -> Array:
+def moving_with(problem: Problem, model: Model, named: np.ndarray) -> Array:
     """As columns, the integrators that must keep moving for the ``named`` signals to be held.
 
     A steady motion has ``(A − I) x + B v = D α`` for integrators ``D`` that the signals do not see.
     Those are wanted which make up for what no steady state can do.
     """
-    scale = _reach_scale(problem, model, scale)
+    scale = _reach_scale(problem, model)
     on_point = np.append(scale, np.diag(model.effort) ** -0.5)
     signals = unit_rows(model.signals[named, :-1], on_point)
     free = unseen(model.A, signals[:, : model.size], 1.0, scale)
@@ -90,9 +90,9 @@ def moving_with(problem: Problem, model: Model, scale: Array, named: np.ndarray)
     return scale[:, None] * without_negligible(free @ column_space(speeds))
 
 
-def reduced(problem: Problem, model: Model, scale: Array, moving: Array, K: Array | None) -> Model:
+def reduced(problem: Problem, model: Model, moving: Array, K: Array | None) -> Model:
     """The model that is planned with. ``moving`` is from `moving_with`, and ``K`` a stated gain."""
-    size, scale = model.size, _reach_scale(problem, model, scale)
+    size, scale = model.size, _reach_scale(problem, model)
     # Each moving integrator is measured from wherever it costs least.
     felt = column_space(_weights(model, scale) @ moving)
     model = replace(model, cost=model.cost - felt @ felt.T @ model.cost)
@@ -120,6 +120,15 @@ def projected(model: Model, keep: Array) -> Model:
     return replace(
         model, A=keep @ model.A, B=keep @ model.B, forcing=keep @ model.forcing, cost=cost
     )
+
+
+def _without_stray_entries(model: Model) -> Model:
+    """A target that lies out of reach would gladly travel far for the gain of a stray entry."""
+    one, rows = np.eye(model.size), model.scale[:, None]
+    change = without_negligible(model.A - one, rows / model.scale)
+    B = without_negligible(model.B, rows * np.abs(model.B / rows).max(axis=0))
+    A = np.where(change == 0, one, without_negligible(model.A, rows / model.scale))
+    return replace(model, A=A, B=B)
 
 
 def _with_gain_weights(model: Model, scale: Array, ticks: int) -> Model:
@@ -152,12 +161,7 @@ def _weights(model: Model, scale: Array) -> Array:
     return rows / largest
 
 
-def _reach_scale(problem: Problem, model: Model, scale: Array) -> Array:
-    """How far the inputs move each state. One that they do not move keeps its ``scale``."""
+def _reach_scale(problem: Problem, model: Model) -> Array:
+    """How far the inputs move each state. One that they do not move keeps the model's scale."""
     moved = scaling.reach(model.A, model.B, model.effort, scaling.ticks(problem))
-    scale = _with_commands(model, scale)
-    return np.where(moved > NEGLIGIBLE**2 * scale, moved, scale)
-
-
-def _with_commands(model: Model, scale: Array) -> Array:
-    return np.append(scale, np.resize(np.diag(model.effort) ** -0.5, model.size - model.n))
+    return np.where(moved > NEGLIGIBLE * model.scale, moved, model.scale)

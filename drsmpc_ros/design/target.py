@@ -12,9 +12,9 @@ from scipy.linalg import block_diag
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.feedback import Feedback
 from drsmpc_ros.design.steady_states import Equilibria
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
-from drsmpc_ros.numerics.linalg import positive, quadratic, root, unit_directions
+from drsmpc_ros.numerics.least_distance import TOLERANCE
+from drsmpc_ros.numerics.linalg import quadratic, root, unit_directions
 from drsmpc_ros.numerics.modes import unit_rows
 from drsmpc_ros.numerics.rank import (
     NEGLIGIBLE,
@@ -44,7 +44,7 @@ class Named:
 
     def __init__(self, design: Design, asked: np.ndarray) -> None:
         model, feedback, n = design.model, design.feedback, design.model.n
-        size = np.append(positive(feedback.state_reach), np.diag(model.effort) ** -0.5)
+        size = np.append(feedback.state_size, np.diag(model.effort) ** -0.5)
         scaled = unit_rows(model.signals[:, :-1], size)[:, : model.size]
         dropped = scaled @ (np.eye(model.size) - model.weighed) * size[: model.size]
         unweighed = without_negligible(dropped).any(axis=1)
@@ -86,7 +86,7 @@ class FreeTarget:
         self.per_value = settle @ inverse @ named.weight
         self.per_load = -settle @ inverse @ self.miss[:, m:] - pull @ self.preference[:, m:]
         # Out of reach, the preference becomes a slight pull, so that one solve does both.
-        slope = self.miss[:, :m] * inverse.any()
+        slope = self.miss[:, :m] @ inverse @ self.miss[:, :m]
         self.directions = unit_directions(slope / (_size(slope) or 1.0), towards)
 
 

@@ -18,13 +18,11 @@ class Tightening(NamedTuple):
 
     ``back_off(σ, b, p)`` is the distance to keep from each bound. It holds for ``σ / b`` up to
     ``largest_ratio(p)``; beyond that the band is empty. ``least_risk`` is the inverse of that.
-    Up to ``straight_ratio(p)`` the back-off is proportional to ``σ``.
     """
 
     back_off: Callable[[Array, Any, Any], Array]
     largest_ratio: Callable[[Any], Any]
     least_risk: Callable[[float], float]
-    straight_ratio: Callable[[Any], Any]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _named, (next(name for name, rule in TIGHTENINGS.items() if rule == self),)
@@ -58,6 +56,8 @@ def _gaussian(sigma: Array, b: Array, p: Array) -> Array:
     near = np.maximum(-ndtri(p), 0.0) + 0 * sigma
     far = np.where(np.isinf(b), near, -ndtri(p / 2))
     width = 2 * b / positive(sigma)
+    if (ndtr(near - width) <= p * 0.5**_BISECTIONS).all():
+        return sigma * near
     for _ in range(_BISECTIONS):
         middle = (near + far) / 2
         safe = ndtr(-middle) + ndtr(middle - width) <= p
@@ -65,20 +65,12 @@ def _gaussian(sigma: Array, b: Array, p: Array) -> Array:
     return sigma * far
 
 
-def _boole_ratio(p: Array) -> Array:
-    return np.sqrt(p / (2 - p))
-
-
 TIGHTENINGS = {
-    "exact": Tightening(_exact, np.sqrt, lambda ratio: ratio**2, lambda p: np.sqrt(p * (1 - p))),
+    "exact": Tightening(_exact, np.sqrt, lambda ratio: ratio**2),
     "boole": Tightening(
-        _boole, _boole_ratio, lambda ratio: 2 * ratio**2 / (1 + ratio**2), _boole_ratio
+        _boole, lambda p: np.sqrt(p / (2 - p)), lambda ratio: 2 * ratio**2 / (1 + ratio**2)
     ),
-    # A far bound some ten deviations away takes no share of the risk.
     "gaussian": Tightening(
-        _gaussian,
-        lambda p: -1 / ndtri(p / 2),
-        lambda ratio: 2 * ndtr(-1 / ratio),
-        lambda p: 2 / (10 - 2 * ndtri(p / 2)),
+        _gaussian, lambda p: -1 / ndtri(p / 2), lambda ratio: 2 * ndtr(-1 / ratio)
     ),
 }

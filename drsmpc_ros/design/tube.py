@@ -17,11 +17,10 @@ from drsmpc_ros.design.rows import Rows
 from drsmpc_ros.design.steady_states import Equilibria
 from drsmpc_ros.design.tightening import Tightening
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.least_distance import TOLERANCE
 from drsmpc_ros.numerics.linalg import lyapunov, positive, quadratic
 from drsmpc_ros.numerics.rank import NEGLIGIBLE
 
-# How far, in its own unit, a row may be broken by a plan that no solver has the last word on.
-TOLERANCE = 1e-6
 # The room for the feedback takes at most this share of the way from a hard limit to the middle.
 _MOST_ROOM = 0.5
 # Steady states stay this share of a unit inside their bounds, which makes the terminal set finite.
@@ -126,18 +125,7 @@ class SettledTube:
 
     def back_off(self, std: Array) -> Array:
         """Of each row at this std, or of a table of them. It never passes a band's middle."""
-        slope, largest = self._straight
-        if np.count_nonzero(std > largest):
-            return np.minimum(self.rule.back_off(std, self._widths, self.rows.risk), self._most)
-        return np.minimum(std * slope, self._most)
-
-    @cached_property
-    def _straight(self) -> tuple[Array, Array]:
-        """A small std has a back-off in proportion: the factor, and up to which std."""
-        risk, one_sided = self.rows.risk, np.isinf(self._widths)
-        wide = np.where(one_sided, np.inf, NEGLIGIBLE**-2)
-        slope = self.rule.back_off(np.ones(len(risk)), wide, risk)
-        return slope, self._widths * self.rule.straight_ratio(np.where(one_sided, 0.5, risk))
+        return np.minimum(self.rule.back_off(std, self._widths, self.rows.risk), self._most)
 
     @cached_property
     def _widths(self) -> Array:

@@ -6,6 +6,7 @@ input's bounds. So where a target is held back by such a margin, the feedback *s
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -17,9 +18,9 @@ from drsmpc_ros.design.gain_fit import with_fitted_gain
 from drsmpc_ros.design.lost_samples import for_lost_samples
 from drsmpc_ros.design.refusals import lack_of_room
 from drsmpc_ros.design.target import Named, TargetSelector
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.errors import EmptySetError, ProblemError
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.least_distance import TOLERANCE
 from drsmpc_ros.numerics.rank import without_negligible
 from drsmpc_ros.problem.problem import Problem
 
@@ -46,7 +47,6 @@ class Variants:
     def __init__(self, plain: Design, setpoint: Array) -> None:
         self._setpoint, problem = setpoint, plain.problem
         self._spared: dict[tuple[Design, Sparing], Design | None] = {}
-        self._lossy: dict[Design, Design | None] = {}
         self._selectors: dict[tuple[Design, Design, bytes], TargetSelector] = {}
         fit = problem.fit_gain or (problem.gain is None and _wants_another_gain(plain))
         self.base = roomy = with_fitted_gain(plain) if fit else plain
@@ -105,13 +105,11 @@ class Variants:
         designs = map(self._sparing, sorted(options, key=np.count_nonzero)[1:])
         return [design for design in designs if design and _is_usable(design)]
 
-    def lossy(self, design: Design) -> Design:
-        """What stands in for a design while samples are being lost. It may be the same one."""
-        if design not in self._lossy:
-            spares_none = design.problem.gain is None and design is self.base
-            found = for_lost_samples(design) if spares_none else None
-            self._lossy[design] = found if found and _is_usable(found) else None
-        return self._lossy[design] or design
+    @cached_property
+    def lossy(self) -> Design:
+        """What stands in for the base while samples are being lost. It may be the base itself."""
+        found = for_lost_samples(self.base) if self.base.problem.gain is None else None
+        return found if found and _is_usable(found) else self.base
 
     def _sparing(self, sparing: Sparing) -> Design | None:
         base = self.base

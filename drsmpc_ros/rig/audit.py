@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
 from drsmpc_ros.design.design import Design
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.least_distance import TOLERANCE
 from drsmpc_ros.rig.divergence import Distances
 from drsmpc_ros.rig.innovations import Scales
 

@@ -14,8 +14,8 @@ from scipy.special import chdtri
 
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.kalman import Belief
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.least_distance import TOLERANCE
 from drsmpc_ros.numerics.linalg import filtered, lyapunov, positive, quadratic
 from drsmpc_ros.numerics.modes import radius
 

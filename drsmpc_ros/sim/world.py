@@ -6,9 +6,9 @@ from itertools import chain
 
 import numpy as np
 
-from drsmpc_ros.control.inputs import longest_trajectory
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.problem.live_data import longest_trajectory
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.sim.noise import draws
 from drsmpc_ros.sim.plant import Plant

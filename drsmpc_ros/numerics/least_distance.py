@@ -1,4 +1,6 @@
-"""Solving a `Qp`: least ``|y|²`` with ``lower ≤ slopes · y ≤ upper``.
+"""Least ``|y|²`` with ``lower ≤ slopes · y ≤ upper``, for slopes that are costly to write out.
+
+The bounds come as the *excess* at ``y = 0``: ``lower``, and then ``−upper``.
 
 Both solvers give the same solution. Each keeps a warm start, which changes only its speed.
 """
@@ -6,16 +8,17 @@ Both solvers give the same solution. Each keeps a warm start, which changes only
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dormqr
 
-from drsmpc_ros.design.qp import Qp
-from drsmpc_ros.design.tube import TOLERANCE
 from drsmpc_ros.numerics import cache
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.solvers import make_solver
 
+# How far, in its own unit, a row may be broken by a plan that no solver has the last word on.
+TOLERANCE = 1e-6
 # A row that a unit of ``y`` moves by less than this, such as a state at stage 0, is only tested.
 _IMMOVABLE = 1e-9
 # A row broken by less than this, in its own unit, is met. Within the second it is nearly active.
@@ -27,17 +30,36 @@ _MOST_KEPT = 300
 _NO_ROWS: tuple[np.ndarray, np.ndarray] = np.arange(0), np.arange(0)
 
 
+class Qp(Protocol):
+    """``y`` has ``size`` entries. Breaking a row by its ``softness`` costs ``|y|² = 1``."""
+
+    size: int
+    softness: Array
+
+    def __len__(self) -> int:
+        """The number of rows."""
+
+    def respond_to(self, y: Array) -> Array:
+        """``slopes · y``, and then any other linear functions of ``y``. It takes rows of ``y``."""
+
+    def gradients(self, indices: np.ndarray) -> Array:
+        """The slopes of these rows."""
+
+    def a_tick_later(self, indices: np.ndarray) -> np.ndarray:
+        """The rows that these will be in the next problem; negative for those that are gone."""
+
+
 @dataclass(slots=True, eq=False)
 class Optimum:
     """``square`` is ``|y|²`` with the price of any slack. It is infinite if there is no solution.
 
-    ``planned`` is what ``y`` adds to the next nominal state and the command. ``multipliers``
+    ``rest`` is the response to ``y`` after that of the rows. ``multipliers``
     times ``scale`` are those of the ``rows``, negative on lower bounds, if the solver keeps any.
     """
 
     square: float
     y: Array | None = None
-    planned: Array | float = 0.0
+    rest: Array | float = 0.0
     rows: Sequence[int] = ()
     multipliers: Array | None = None
     scale: Sequence[float] = ()
@@ -60,9 +82,9 @@ class AllRows:
     """For a small QP with hard rows: one solver that knows every row."""
 
     def __init__(self, qp: Qp, solver: str) -> None:
-        size, count = qp.prediction.size, len(qp)
-        response = qp.respond(np.zeros((size, qp.design.layout.size)), np.eye(size)).T
-        slopes, self._planned = response[:count], np.asfortranarray(response[count:])
+        size, count = qp.size, len(qp)
+        response = qp.respond_to(np.eye(size)).T
+        slopes, self._rest = response[:count], np.asfortranarray(response[count:])
         norm = np.linalg.norm(slopes, axis=1)
         rows, movable = np.flatnonzero(norm > _IMMOVABLE), np.tile(norm > _IMMOVABLE, 2)
         self._movable, self._fixed = np.flatnonzero(movable), np.flatnonzero(~movable)
@@ -86,7 +108,7 @@ class AllRows:
         if y is None:
             return INFEASIBLE
         return Optimum(
-            square, y, self._planned.dot(y), self._rows, self._solver.multipliers, self._scale
+            square, y, self._rest.dot(y), self._rows, self._solver.multipliers, self._scale
         )
 
     def reset(self) -> None:
@@ -115,7 +137,7 @@ class WorkingSet:
         later = qp.a_tick_later(near)
         sides[later[later >= 0]] = near_sides[later >= 0]
         new, rows, found = np.union1d(near, later[later >= 0]), _NO_ROWS[0], ORIGIN
-        M: Array = np.zeros((0, qp.prediction.size))
+        M: Array = np.zeros((0, qp.size))
         self.reset()
         for _ in range(_ROUNDS):
             if not len(broken := np.flatnonzero((excess > _MET) & ~seen)):
@@ -139,7 +161,7 @@ class WorkingSet:
                 near = rows[excess[rows] > -_NEAR][-_MOST_KEPT:]
                 self._warm_start = near, sides[near]
                 break
-            sides[rows], response = active, qp.respond(np.zeros(qp.design.layout.size), y)
+            sides[rows], response = active, qp.respond_to(y)
             excess = np.maximum(lower - response[:count], response[:count] - upper)
             found = Optimum(
                 square, y, response[count:], rows.tolist(), multipliers, [1.0] * len(rows)
@@ -182,7 +204,7 @@ class _Slopes:
     """A cache of the rows' gradients by ``y``. The same few are asked for tick after tick."""
 
     def __init__(self, qp: Qp) -> None:
-        self._qp, size = qp, qp.prediction.size
+        self._qp, size = qp, qp.size
         self._table = np.empty((min(len(qp), 2 * cache.CAPACITY // size), size))
         self._place, self._used = np.full(len(qp), -1), 0
 

@@ -1,4 +1,4 @@
-"""Checking what a program hands over: readings, trajectories and forecasts."""
+"""Checking what a program hands to a running controller: readings, trajectories and forecasts."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dasum
 
-from drsmpc_ros.control.series import Series
 from drsmpc_ros.errors import ProblemError, StateError
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.problem import values
 from drsmpc_ros.problem.problem import Problem
 from drsmpc_ros.problem.schedule import MAX_TICKS
+from drsmpc_ros.problem.series import Series
 
 # The path that goes with a trajectory holds at most this many numbers.
 _MAX_NUMBERS = 20_000_000

@@ -1,0 +1,128 @@
+"""A linear-quadratic problem of stages, any of which may differ from the next.
+
+A Riccati sweep gives each stage its optimal gain. The decision ``y`` is how far each input departs
+from that, in such a unit that the cost is ``|y / scale|² + |to_go · x₀|²``. The powers of an
+unstable ``A`` never appear. Time and memory grow in proportion to the number of stages.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from drsmpc_ros.numerics.arrays import Array
+from drsmpc_ros.numerics.linalg import is_close, powers, triangular
+
+# A run of stages is rolled out by one matrix of about this many entries.
+_RUN_ENTRIES = 20_000
+# Costs to go that differ by no more than this, relatively, count as one.
+_ROUNDING = 1e-12
+
+# The next state and the root of the stage's cost, both as maps of the point (x, u).
+Stage = tuple[Array, Array]
+
+
+class Sweep:
+    """``terminal`` is the root of the terminal cost."""
+
+    def __init__(self, stages: Sequence[Stage], terminal: Array, scale: float) -> None:
+        factors, self._gains, self.to_go = _riccati(stages, terminal)
+        self._factors, self._steps = scale * factors, np.array([step for step, _ in stages])
+        _, m, n = self._gains.shape
+        # A run of r stages has (n + r m) × r (n + m) entries.
+        self._run = max(
+            1, int(np.sqrt(_RUN_ENTRIES / (m * (n + m)) + (n / m / 2) ** 2) - n / m / 2)
+        )
+        self._runs = _runs(self._factors, self._gains, self._steps, self._run)
+
+    def roll_out(self, state: Array, y: Array) -> Array:
+        """The point of each stage, and the last state with an input of 0. It takes rows of both."""
+        (_, m, n), parts = self._gains.shape, []
+        for index, run in enumerate(self._runs):
+            moves = y[..., index * self._run * m : (index + 1) * self._run * m]
+            rolled = np.concatenate([state, moves], axis=-1) @ run
+            parts.append(rolled[..., :-n])
+            state = rolled[..., -n:]
+        flat = np.concatenate([*parts, state, np.zeros((*state.shape[:-1], m))], axis=-1)
+        return flat.reshape(*flat.shape[:-1], -1, n + m)
+
+    def settling(self, state: Array, first: int) -> Array:
+        """As `roll_out` with ``y = 0``, from the stage ``first`` on."""
+        points = []
+        for gain, step in zip(self._gains[first:], self._steps[first:], strict=True):
+            points.append(np.concatenate([state, gain @ state]))
+            state = step @ points[-1]
+        return np.vstack([*points, np.pad(state, (0, self._gains.shape[1]))])
+
+    def decision(self, points: Array) -> Array:
+        """The ``y`` that gives these points, one for each stage."""
+        states, inputs = np.hsplit(points, [self._gains.shape[2]])
+        moves = inputs - np.einsum("lij,lj->li", self._gains, states)
+        return np.einsum("lij,lj->li", self._factors, moves).ravel()
+
+    def gradients(self, stages: np.ndarray, rows: Array) -> tuple[Array, Array]:
+        """Of each row times its stage's point: by ``x₀`` and by ``y``. ``stages`` must not fall."""
+        count, m, n = self._gains.shape
+        by_state, by_y = rows[:, :n] * (stages == count)[:, None], np.zeros((len(rows), count * m))
+        for index in range(min(stages[-1] // self._run, len(self._runs) - 1), -1, -1):
+            matrix, start = self._runs[index], index * self._run
+            end = min(start + self._run, count)
+            first, last = np.searchsorted(stages, [start, end])
+            slope = by_state[first:] @ matrix[:, -n:].T
+            own = matrix[:, :-n].reshape(len(matrix), -1, n + m)[:, stages[first:last] - start]
+            slope[: last - first] += np.einsum("irj,rj->ri", own, rows[first:last])
+            by_state[first:], by_y[first:, m * start : m * end] = slope[:, :n], slope[:, n:]
+        return by_state, by_y
+
+
+def held(A: Array, B: Array, cost: Array, length: int) -> Stage:
+    """The stage over which the input is held for so many ticks."""
+    n, m = B.shape
+    moved = powers(np.block([[A, B], [np.zeros((m, n)), np.eye(m)]]), np.eye(n + m), length + 1)
+    return moved[:, -1, :n].T, triangular((moved[:, :-1] @ cost.T).reshape(n + m, -1).T)
+
+
+def _riccati(stages: Sequence[Stage], to_go: Array) -> tuple[Array, Array, Array]:
+    """Each stage's factor and gain, as in `eliminate`, and the root of the first cost to go."""
+    solved: list[tuple[Array, Array]] = []
+    m, repeats = stages[0][0].shape[1] - len(to_go), None
+    for stage in reversed(stages):
+        # Once the cost to go has converged, a stage like the last has the same solution.
+        if stage is not repeats:
+            (step, cost), before = stage, to_go.T @ to_go
+            factor, gain, to_go = eliminate(np.roll(np.vstack([cost, to_go @ step]), m, axis=1), m)
+            repeats = stage if is_close(to_go.T @ to_go, before, _ROUNDING) else None
+        solved.append((factor, gain))
+    factors, gains = map(np.array, zip(*solved[::-1], strict=True))
+    return factors, gains, to_go
+
+
+def eliminate(M: Array, m: int) -> tuple[Array, Array, Array]:
+    """``|M (a, b)|² = |factor (a − gain b)|² + |rest b|²``, where ``a`` has ``m`` entries."""
+    T = triangular(M)
+    return T[:m, :m], -solve_triangular(T[:m, :m], T[:m, m:], check_finite=False), T[m:, m:]
+
+
+def _runs(factors: Array, gains: Array, steps: Array, length: int) -> list[Array]:
+    """Under the LQR gain all stages are alike, and one matrix serves all their runs."""
+    runs: list[Array] = []
+    before: list[Array] = []
+    for first in range(0, len(steps), length):
+        parts = [table[first : first + length] for table in (factors, gains, steps)]
+        runs.append(
+            runs[-1] if runs and all(map(np.array_equal, parts, before)) else _roll_out(*parts)
+        )
+        before = parts
+    return runs
+
+
+def _roll_out(factors: Array, gains: Array, steps: Array) -> Array:
+    """Maps the state and the ``y`` of some stages to their points and the state after them."""
+    count, m, n = gains.shape
+    pick = np.eye(n + count * m)
+    state, points = pick[:n], []
+    for stage, inverse in enumerate(np.linalg.inv(factors)):
+        move = inverse @ pick[n + stage * m : n + (stage + 1) * m]
+        points.append(np.vstack([state, gains[stage] @ state + move]))
+        state = steps[stage] @ points[-1]
+    return np.vstack([*points, state]).T.copy()
