@@ -2,7 +2,9 @@
 
 import re
 import sys
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
@@ -200,7 +202,7 @@ def drops() -> Rows:
     yield "Dropped", "States (10 %)", "Inputs (5 %)", "Recovery"
     problem = load_problem("quadcopter")
     on_plant = np.array([c.on_plant for c in problem.constraints])
-    for rate in (0, 0.1):
+    for rate in (0, 0.1, 0.2):
         study = monte_carlo(problem.with_options("simulation", drop_rate=rate), RUNS // 2)
         worst = study.tally.violations.max(axis=0) / study.tally.runs
         cells = (f"{worst[kind].max():.1%}" for kind in (on_plant, ~on_plant))
@@ -222,6 +224,23 @@ def examples() -> Rows:
             ", ".join(f"{signal} {error:.2g}" for signal, error in errors.items()),
             study.tally.runs_with_recovery,
         )
+
+
+def against_textbook() -> Rows:
+    """On the tasks of the test, and on many more seeds."""
+    sys.path.append(str(DOCS.parent / "test"))
+    import textbook
+
+    ratios: dict[tuple[str, bool], list[float]] = defaultdict(list)
+    for plant, shape, seed in product(textbook.PLANTS, textbook.SHAPES, range(10)):
+        task = textbook.task(plant, shape, seed)
+        best = task.cost(task.textbook())
+        ratios[shape, task.bites(best)].append(task.cost(task.ours(set())) / best)
+    yield "Reference", "Bounds bite: tasks", "median", "worst", "Others: tasks", "median", "worst"
+    for shape in textbook.SHAPES:
+        groups = ratios[shape, True], ratios[shape, False]
+        cells = ((len(r), f"{np.median(r):.2f}", f"{max(r):.2f}") for r in groups)
+        yield shape, *chain.from_iterable(cells)
 
 
 def pictures() -> None:
@@ -246,7 +265,8 @@ def write_table(name: str, table: Rows) -> None:
 
 def main() -> None:
     paper = printed, areas, violations, laws, against_a_bound, costs, pictures
-    parts = {part.__name__: part for part in (at_its_limit, pushed_cart, drops, examples, *paper)}
+    ours = at_its_limit, pushed_cart, drops, against_textbook, examples
+    parts = {part.__name__: part for part in (*ours, *paper)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(f"choose from: {', '.join(parts)}")
     for name in sys.argv[1:] or parts:

@@ -18,10 +18,9 @@ WALL = [{"state": "p", "max": 5, "risk": 0.05}]
 @pytest.mark.parametrize("shape", textbook.SHAPES)
 @pytest.mark.parametrize("name", textbook.PLANTS)
 def test_where_bounds_bite_the_cost_is_that_of_a_textbook_mpc(name, shape):
-    """They bite if they raise its cost by half."""
     for seed in count():
         task = textbook.task(name, shape, seed)
-        if (best := task.cost(task.textbook())) > 1.5 * task.cost(task.without_bounds()):
+        if task.bites(best := task.cost(task.textbook())):
             break
     statuses = set()
     assert task.cost(task.ours(statuses)) < 1.1 * best

@@ -43,7 +43,11 @@ class Task:
             x = p.A @ x + p.B @ u
         return total
 
-    def without_bounds(self):
+    def bites(self, cost):
+        """Whether the bounds and the saturation have raised this cost of the textbook's by half."""
+        return bool(cost > 1.5 * self.cost(self._without_bounds()))
+
+    def _without_bounds(self):
         """The commands of LQ tracking that knows the whole reference, and heeds no bound."""
         p, (xs, us) = self.problem, self.steady()
         P = solve_discrete_are(p.A, p.B, p.Q, p.R)

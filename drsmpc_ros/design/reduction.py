@@ -41,7 +41,7 @@ def with_constants_as_loads(problem: Problem, plant: Model) -> Model:
 
     It raises `ProblemError` if the rest is not stabilisable.
     """
-    plant, scale = _without_stray_entries(plant), plant.scale
+    scale = plant.scale
     inputs = unit_rows(plant.B.T, 1 / scale)
     basis = without_negligible(unseen(plant.A.T, inputs, 1.0, 1 / scale))
     constants, directions = basis.T / scale, scale[:, None] * basis
@@ -67,9 +67,8 @@ def with_constants_as_loads(problem: Problem, plant: Model) -> Model:
         )
     loads, offset = np.hsplit(plant.forcing, [-1])
     forcing = np.hstack([loads, keep @ plant.A @ directions + directions, offset])
-    return replace(
-        plant, A=keep @ plant.A @ keep, B=keep @ plant.B, forcing=forcing, constants=constants
-    )
+    A = _with_exact_integrators(keep @ plant.A @ keep, scale)
+    return replace(plant, A=A, B=keep @ plant.B, forcing=forcing, constants=constants)
 
 
 def moving_with(problem: Problem, model: Model, named: np.ndarray) -> Array:
@@ -122,13 +121,10 @@ def projected(model: Model, keep: Array) -> Model:
     )
 
 
-def _without_stray_entries(model: Model) -> Model:
-    """A target that lies out of reach would gladly travel far for the gain of a stray entry."""
-    one, rows = np.eye(model.size), model.scale[:, None]
-    change = without_negligible(model.A - one, rows / model.scale)
-    B = without_negligible(model.B, rows * np.abs(model.B / rows).max(axis=0))
-    A = np.where(change == 0, one, without_negligible(model.A, rows / model.scale))
-    return replace(model, A=A, B=B)
+def _with_exact_integrators(A: Array, scale: Array) -> Array:
+    """A target that lies out of reach would travel far along one that leaks, for a tiny gain."""
+    basis = without_negligible(unseen(A, A[:0], 1.0, scale))
+    return A - (A - np.eye(len(A))) @ (scale[:, None] * basis @ basis.T / scale)
 
 
 def _with_gain_weights(model: Model, scale: Array, ticks: int) -> Model:
