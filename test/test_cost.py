@@ -55,6 +55,17 @@ def test_a_speed_that_changes_is_followed_and_a_speed_of_zero_stays_where_it_is(
     assert controller.step([x[0], 0]).u < -1
 
 
+@pytest.mark.parametrize("terminal", ["tracking", "invariant"])
+def test_a_far_position_is_reached_after_a_speed(terminal):
+    problem = SPEED.replace(Q=1, saturation={"min": -1, "max": 1}, reference={"v": 0.5})
+    controller, x = Controller(problem, terminal=terminal), np.zeros(2)
+    for tick in range(300):
+        if tick == 20:
+            controller.set_reference({"p": -20})
+        x = problem.A @ x + problem.B @ controller.step(x).u
+    assert x == pytest.approx([-20, 0], abs=0.05)
+
+
 @pytest.mark.parametrize("weight", [0, 0.01])
 @pytest.mark.parametrize(
     "options", [{}, {"initialization": "indirect"}, {"terminal": "invariant"}, {"solver": "osqp"}]

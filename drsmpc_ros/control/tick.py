@@ -11,7 +11,7 @@ import numpy as np
 
 from drsmpc_ros.control.modes import Losses, Mode, Modes
 from drsmpc_ros.control.planner import Plan
-from drsmpc_ros.control.solve import APPROACH, recover, solve
+from drsmpc_ros.control.solve import APPROACH, RECOVERY, recover, solve
 from drsmpc_ros.control.step import Step
 from drsmpc_ros.design.kalman import Belief
 from drsmpc_ros.numerics.arrays import Array
@@ -138,6 +138,8 @@ def _reviewed(modes: Modes, memory: Memory, estimate: Array, belief: Belief) -> 
     if wanted.design is not mode.design and last and last.planner is not mode.planners.approach:
         stages = wanted.goal.stages(estimate, reference, forecast, clock)
         tubes = wanted.tightener.tubes(None, belief)
-        if not wanted.planners.by_reference[stages.moving].plan(stages, tubes):
+        status = solve(wanted.planners, stages, tubes, None, False)[0]
+        # Another gain can wait for its terminal set. Other weights are needed to get there at all.
+        if status == RECOVERY or (status == APPROACH and wanted.variants is mode.variants):
             return replace(context, wanted=wanted, review=clock + _RETRY)
     return replace(context, mode=wanted, wanted=wanted, review=review)

@@ -153,9 +153,12 @@ def best_of(selectors: Iterable[TargetSelector], setpoint: Array, loads: Array) 
     best, *others = selectors
     if others:
         score, blocked = judge(best, setpoint, loads)
-        for selector in others if blocked.any() else ():
-            if _is_better(verdict := judge(selector, setpoint, loads)[0], score):
-                best, score = selector, verdict
+        for selector in others:
+            if not blocked.any():
+                break
+            verdict, held_back = judge(selector, setpoint, loads)
+            if _is_better(verdict, score):
+                best, score, blocked = selector, verdict, held_back
     return best
 
 

@@ -6,6 +6,7 @@ unstable ``A`` never appear. Time and memory grow in proportion to the number of
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -27,7 +28,7 @@ class Sweep:
 
     def __init__(self, stages: Sequence[Stage], terminal: Array, scale: float) -> None:
         factors, self._gains, self.to_go = _riccati(stages, terminal)
-        self._factors, self._steps = scale * factors, np.array([step for step, _ in stages])
+        self._factors, self._steps = scale * factors, [step for step, _ in stages]
         _, m, n = self._gains.shape
         # A run of r stages has (n + r m) × r (n + m) entries.
         self._run = max(
@@ -103,12 +104,13 @@ def eliminate(M: Array, m: int) -> tuple[Array, Array, Array]:
     return T[:m, :m], -solve_triangular(T[:m, :m], T[:m, m:], check_finite=False), T[m:, m:]
 
 
-def _runs(factors: Array, gains: Array, steps: Array, length: int) -> list[Array]:
+def _runs(factors: Array, gains: Array, steps: list[Array], length: int) -> list[Array]:
     """Under the LQR gain all stages are alike, and one matrix serves all their runs."""
     runs: list[Array] = []
-    before: list[Array] = []
+    before: tuple[Any, ...] = ()
     for first in range(0, len(steps), length):
-        parts = [table[first : first + length] for table in (factors, gains, steps)]
+        span = slice(first, first + length)
+        parts = factors[span], gains[span], steps[span]
         runs.append(
             runs[-1] if runs and all(map(np.array_equal, parts, before)) else _roll_out(*parts)
         )
@@ -116,7 +118,7 @@ def _runs(factors: Array, gains: Array, steps: Array, length: int) -> list[Array
     return runs
 
 
-def _roll_out(factors: Array, gains: Array, steps: Array) -> Array:
+def _roll_out(factors: Array, gains: Array, steps: list[Array]) -> Array:
     """Maps the state and the ``y`` of some stages to their points and the state after them."""
     count, m, n = gains.shape
     pick = np.eye(n + count * m)
