@@ -21,7 +21,7 @@ Posed = list[tuple[Array, Array]]
 
 
 def planner_of(controller: Controller) -> Any:
-    return controller._memory.context.mode.planners.by_reference[0]
+    return controller._memory.context.regime.planners.pair(False)[0]
 
 
 def posed_problems(controller: Controller, states: Array) -> list[Posed]:

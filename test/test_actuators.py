@@ -251,12 +251,36 @@ def test_gas_and_brake_never_fight_whatever_the_limits_on_their_change(change):
         assert (np.abs(np.diff(run.u, axis=0)) <= problem.max_change + 1e-12).all()
 
 
+@pytest.mark.parametrize("solver", ["daqp", "socp"])
+def test_every_plan_keeps_the_rate_of_the_input_at_work_and_so_stops_before_a_wall(solver):
+    wall = [{"state": "position", "max": 10, "risk": 0.05}]
+    limits = {"min": [0, -3], "max": [1, 0], "change": [0.2, 3]}
+    problem = CAR.replace(Q=[10, 1], R=0.1, noise_std=0.002, constraints=wall, saturation=limits)
+    controller, x, hardest = (
+        Controller(problem.replace(reference=[9.9, 0]), solver=solver),
+        [0, 0],
+        0,
+    )
+    for _ in range(40):
+        step = controller.step(x)
+        changes = np.abs(np.diff(step.plan_inputs, axis=0)).max(axis=0)
+        assert step.status == "optimal" and changes[0] < 0.2 + 1e-6 and x[0] < 10
+        x, hardest = problem.A @ x + problem.B @ step.u, max(hardest, changes[1])
+    assert hardest > 0.5 and x[0] == pytest.approx(9.9, abs=0.02)
+
+
+def test_a_recovery_brakes_at_the_rate_of_the_brake():
+    limits = CAR.stated["saturation"] | {"change": [0.02, 0.5]}
+    run = run_of(CAR.replace(saturation=limits).with_options("simulation", x0=[0, 3], steps=3))
+    assert (run.status == 2).all() and run.u[:, 1] == pytest.approx([-0.5, -1, -1])
+
+
 def test_a_slightly_quicker_brake_changes_the_commands_only_slightly():
     slow, quick = (
         run_of(CAR.replace(saturation=CAR.stated["saturation"] | {"change": [0.05, brake]}))
         for brake in (0.1, 0.101)
     )
-    assert 0 < np.abs(slow.u - quick.u).max() < 0.01
+    assert 0 < np.abs(slow.u - quick.u).max() < 0.05 * np.abs(slow.u).max()
 
 
 def test_a_one_sided_bound_far_from_the_operating_point_costs_no_more_than_a_near_one():

@@ -95,6 +95,82 @@ def test_a_car_follows_a_slower_one_and_holds_its_speed_behind_a_faster_one(weig
     assert speed.max() < 25.2 and speed[400:] == pytest.approx(25, abs=0.15)
 
 
+@pytest.mark.parametrize("bound", [{"min": -5}, {"min": -1e6, "max": 1e6}])
+def test_a_bound_that_is_out_of_sight_does_not_cap_a_speed(bound):
+    problem = SPEED.replace(R=0.1, horizon=5, saturation={"min": -2, "max": 2}, reference={"v": 8})
+    bounded = problem.replace(constraints=[{"state": "p", "risk": 0.05, **bound}], simulation=None)
+    assert run_of(bounded).x[100:, 1] == pytest.approx(8, abs=0.02)
+
+
+def test_a_car_keeps_its_speed_however_fast_the_one_ahead_pulls_away():
+    lead = {"time": [0, 5], "lead": [25, 60]}
+    run = run_of(CRUISE.with_options("simulation", schedule=lead, x0=[80, 25, 0]))
+    assert run.x[:, 1] == pytest.approx(25, abs=0.2) and (run.status != 2).all()
+
+
+def test_a_speed_that_takes_many_horizons_to_stop_still_ends_before_the_wall():
+    wall = [{"state": "p", "max": 60, "risk": 0.05}]
+    problem = SPEED.replace(R=0.1, saturation={"min": -1, "max": 1}, reference={"v": 5})
+    study = monte_carlo(problem.replace(constraints=wall, simulation={"steps": 250}), 2)
+    assert keeps_its_risks(study) and not study.tally.runs_with_recovery
+    x = study.examples[0].x
+    assert x[:, 1].max() > 4.9 and x[-1, 0] > 59
+
+
+def test_a_ramp_that_cannot_be_stopped_within_the_horizon_costs_no_more_than_the_textbooks():
+    cart = scalar(A=[[0, 1], [0, -0.2]], B=[0, 1], discretization="zoh", Q=[1, 0], R=0.01)
+    cart = cart.replace(horizon=10, noise_std=1e-6, saturation={"min": -1, "max": 1})
+    task = textbook.Task(cart, [0], 0.2 * np.arange(200)[:, None])
+    assert task.cost(task.ours(set())) < 1.1 * task.cost(task.textbook())
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+@pytest.mark.parametrize(
+    ("reference", "speeds"),
+    [({"v": 1, "w": 1}, [1, 1]), ({"v": 0, "w": 0}, [0, 0]), ({"v": 1}, [1, 1])],
+)
+def test_two_axes_at_one_speed_keep_their_weight_on_the_skew(reference, speeds, weight):
+    gantry = scalar(
+        A=np.kron(np.eye(2), SPEED.A),
+        B=np.kron(np.eye(2), SPEED.B),
+        C=[[1, 0, -1, 0]],
+        states=["p", "v", "q", "w"],
+        Q=[weight, 1, 0, 1],
+        cost_outputs=100,
+        noise_std=1e-4,
+        simulation={"x0": [4, 0, 3, 0]},
+    )
+    p, v, q, w = run_of(gantry.replace(reference=reference)).x[-1]
+    assert [p - q, v, w] == pytest.approx([0, *speeds], abs=0.02) and p > 3
+    apart = run_of(gantry.replace(reference={"v": 1, "w": 0.3})).x[-1]
+    assert apart[[1, 3]] == pytest.approx([1, 0.3], abs=0.02)
+
+
+def test_a_speed_that_is_weighed_only_through_its_position_is_still_brought_to_rest():
+    run = run_of(SPEED.replace(Q=[10, 0], reference={"v": 0}, simulation={"x0": [0, 1]}))
+    assert run.x[-1] == pytest.approx([0, 0], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("problem", "reading", "words"),
+    [
+        (SPEED.replace(Q=[0, 1], reference={"p": 0}), [3, 0], "p has no weight"),
+        (plant("gravity_state").replace(reference={"gravity": 3}), [0, 0, -9.81], "moves gravity"),
+    ],
+)
+def test_a_reference_that_is_not_followed_is_not_called_reached(problem, reading, words):
+    controller = Controller(problem)
+    controller.step(reading)
+    assert not controller.target.reached and words in controller.target.warning
+
+
+@pytest.mark.parametrize("name", ["x1", "x2"])
+def test_an_idle_bound_does_not_shift_the_levels_of_closed_tanks(name):
+    tanks = scalar(A=np.eye(2), B=[0.1, -0.1], E=[1, -1], noise_std=1e-4, simulation={"x0": [2, 2]})
+    run = run_of(tanks.replace(constraints=[{"state": name, "min": -1, "max": 10, "risk": 0.05}]))
+    assert run.x[-1] == pytest.approx([2, 2], abs=0.01)
+
+
 def test_a_bound_on_an_integrator_without_a_weight_acts_only_when_it_is_near():
     tank = scalar(A=[[1, 0.1], [0, 0.9]], B=[0, 1], Q=[0, 1], noise_std=0.01, horizon=10)
     bounded = tank.replace(constraints=[{"state": "x1", "min": -9, "max": 9, "risk": 0.05}])

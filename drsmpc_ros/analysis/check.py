@@ -13,7 +13,7 @@ from drsmpc_ros.analysis.start import Start, first_readings, is_exact, quiet_way
 from drsmpc_ros.analysis.statistics import Summary, describe, finite
 from drsmpc_ros.control.aim import aimed_point, target_at
 from drsmpc_ros.control.controller import Controller
-from drsmpc_ros.control.stages import Goal
+from drsmpc_ros.control.stages import Stager
 from drsmpc_ros.control.step import APPROACH, OPTIMAL
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.gain import shown_gain
@@ -40,10 +40,10 @@ def _check(problem: Problem, variants: Variants) -> Summary:
     start, selector = Start(design), variants.selector(design, problem.setpoint)
     paths = Paths(variants.base, selector.named)
     path = paths.along(problem.setpoint[None, selector.named.index])
-    goal = Goal(selector, paths, path, problem.setpoint)
+    stager = Stager(selector, paths, path, problem.setpoint)
     estimate = start.estimate.copy()
     estimate[design.layout.loads] = loads
-    moment = goal, estimate, Series.of(problem.setpoint[None], 0), 0
+    moment = stager, estimate, Series.of(problem.setpoint[None], 0), 0
     target, steady, peak_std = target_at(*moment), aimed_point(*moment)[0], start.peak_std()
     # Under delay K acts on the predicted state, and the remembered commands add poles at 0.
     poles = np.array(sorted(np.linalg.eigvals(design.feedback.A_K), key=abs))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drsmpc_ros.control.stages import Goal
+from drsmpc_ros.control.stages import Stager
 from drsmpc_ros.design.actuators import input_limits
 from drsmpc_ros.design.design import Design
 from drsmpc_ros.design.target import TargetSelector
@@ -25,6 +25,7 @@ _LEAVES = "the reference leaves the tightened bounds, and is followed as far as 
 class Target:
     """The ``state``, ``input`` and ``output`` aimed for, and whether they meet the references.
 
+    ``reached`` is about this target, and does not say that the plant has arrived.
     ``reference`` is on the states and ``output_reference`` on the outputs, with NaN for the free.
     ``warning`` is empty unless the target is not what the author of the reference will expect.
     """
@@ -38,38 +39,42 @@ class Target:
     warning: str
 
 
-def target_at(goal: Goal, estimate: Array, reference: Series, clock: int) -> Target:
+def target_at(stager: Stager, estimate: Array, reference: Series, clock: int) -> Target:
     """The `aimed_point`, with its signals and any warning."""
-    design, setpoint, n = goal.design, frozen(reference.at(clock)), goal.design.model.n
-    point, miss = aimed_point(goal, estimate, reference, clock)
+    design, setpoint, n = stager.design, frozen(reference.at(clock)), stager.design.model.n
+    point, miss = aimed_point(stager, estimate, reference, clock)
     signals = frozen(design.model.signals @ np.append(point, 1))
     if miss == np.inf:
         warning = _NO_STEADY_STATE
-    elif clock - reference.start < goal.settles_at:
-        warning = _LEAVES if miss else _unfollowed(goal.selector, setpoint)
+    elif clock - reference.start < stager.settles_at:
+        warning = _LEAVES if miss else ""
     else:
-        warning = _steady_warning(goal.selector, setpoint, point, miss)
+        warning = _steady_warning(stager.selector, setpoint, point, miss)
     u = frozen(design.actuators.share(point[design.model.size :]))
-    return Target(setpoint[:n], setpoint[n:], signals[:n], u, signals[n:], not miss, warning)
+    unfollowed = _unfollowed(stager.selector, setpoint, signals)
+    reached, warning = not (miss or unfollowed), warning or unfollowed
+    return Target(setpoint[:n], setpoint[n:], signals[:n], u, signals[n:], reached, warning)
 
 
-def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> tuple[Array, float]:
+def aimed_point(
+    stager: Stager, estimate: Array, reference: Series, clock: int
+) -> tuple[Array, float]:
     """The point aimed for at this tick, and its miss of the reference as in `Assessment`.
 
     That is the steady-state target, or the point of the path. A point beyond the tightened bounds
     is drawn in towards the steady-state target of its values. A mode without a weight is where the
     estimate has it.
     """
-    design, paths, loads = goal.design, goal.paths, estimate[goal.design.layout.loads]
-    values = reference.at(clock)[goal.selector.named.index]
-    if (index := clock - reference.start) >= goal.settles_at:
-        point, miss, _ = goal.selector.assess(values, loads)
+    design, paths, loads = stager.design, stager.paths, estimate[stager.design.layout.loads]
+    values = reference.at(clock)[stager.selector.named.index]
+    if (index := clock - reference.start) >= stager.settles_at:
+        point, miss, _ = stager.selector.assess(values, loads)
         return _placed(design, point, estimate), miss
     rows, tube, at_rest = design.model.rows, design.tube, paths.per_load @ loads
 
     def row_values(point: Array) -> Array:
         """A mode that keeps moving is judged by where it will be a horizon later."""
-        if design.drifts:
+        if design.keeps_moving:
             points, ahead = (
                 np.tile(row, (design.problem.horizon + 1, 1)) for row in (point, loads)
             )
@@ -79,7 +84,7 @@ def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> t
     def beyond(point: Array) -> Array:
         return (wanted := row_values(point)) - wanted.clip(*tube.bounds)
 
-    point = row_at(goal.path.points, index) + at_rest
+    point = row_at(stager.path.points, index) + at_rest
     point = _placed(
         design, point + paths.shared(paths.per_value @ values + at_rest, tube), estimate
     )
@@ -87,9 +92,9 @@ def aimed_point(goal: Goal, estimate: Array, reference: Series, clock: int) -> t
     if (np.abs(beyond(point)) <= tube.unit).all():
         point += paths.shared(point, tube)
     if (np.abs(excess := beyond(point)) <= _SLACK * tube.unit).all():
-        clipped = row_at(goal.path.excess, index).any()
+        clipped = row_at(stager.path.excess, index).any()
         return _within_input_limits(design, point), float(clipped)
-    steady, miss, _ = goal.selector.assess(values, loads)
+    steady, miss, _ = stager.selector.assess(values, loads)
     steady = _placed(design, steady, estimate)
     way = (row_values(point) - row_values(steady))[excess != 0]
     back = np.divide(excess[excess != 0], way, out=np.ones(len(way)), where=way != 0)
@@ -135,13 +140,21 @@ def _steady_warning(selector: TargetSelector, setpoint: Array, point: Array, mis
             f"only with {spell(np.flatnonzero(np.isnan(setpoint[:n])), 4)}; the plant "
             "will be driven there unless you bound these states"
         )
-    return _unfollowed(selector, setpoint)
+    return ""
 
 
-def _unfollowed(selector: TargetSelector, setpoint: Array) -> str:
-    model, names = selector.design.model, selector.design.problem.signal_names.stated
-    at_rest = model.signals @ np.append(model.rest, 1)
-    idle = [names[i] for i in selector.named.ignored if setpoint[i] != at_rest[i]]
-    return f"{', '.join(idle)} has no weight in the cost, so its reference is not followed" * bool(
-        idle
-    )
+def _unfollowed(selector: TargetSelector, setpoint: Array, signals: Array) -> str:
+    """A reference on every state names some only for want of a value. Those at rest are let off."""
+    design, model = selector.design, selector.design.model
+    left_out = ~np.isnan(setpoint)
+    left_out[selector.named.index] = False
+    if not left_out.any():
+        return ""
+    if not np.isnan(setpoint[: model.n]).any():
+        left_out &= setpoint != model.signals @ np.append(model.rest, 1)
+    names, unweighed = np.array(design.problem.signal_names.stated), design.unweighed_signals
+    if (idle := names[left_out & unweighed]).size:
+        return f"{', '.join(idle)} has no weight in the cost, so its reference is not followed"
+    if (fixed := names[left_out & ~np.isclose(setpoint, signals, _SLACK, 0)]).size:
+        return f"no input moves {', '.join(fixed)}, so its reference is not followed"
+    return ""

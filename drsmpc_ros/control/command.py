@@ -27,13 +27,13 @@ class Limiter:
         self._high = np.minimum(problem.input_max, LARGEST)
         self._range, self._units = (self._low.tolist(), self._high.tolist()), _units(design)
         self._stops = _stops(design, _ROUNDING * self._units)
-        self._any_change = not np.isfinite(problem.max_change).any()
+        self._rate_unlimited = not np.isfinite(problem.max_change).any()
         # A command shorter than this is clear of every limit. None is, if a limit excludes 0.
         clear = [abs(value) - near for _, value, near in self._stops]
-        self._harmless = float(min(*clear, *-self._low, *self._high)) * self._any_change
+        self._harmless = min(*clear, *-self._low, *self._high) if self._rate_unlimited else 0.0
         # Where bounds count on the tube, a cut is charged to the nominal state. The error then
         # keeps its moments, and the next plan shows whether the bounds can still be kept.
-        self._charge = design.model.B * (rows.on_plant.any() or not self._any_change)
+        self._charge = design.model.B * (rows.on_plant.any() or not self._rate_unlimited)
 
     def command(self, planned: Array, last: Array) -> tuple[Array, Array, bool]:
         """The command after ``last``, ``planned`` as it then is, and whether it was cut."""
@@ -45,7 +45,7 @@ class Limiter:
         for i, value, near in self._stops:
             if abs(entries[i] - value) < near:
                 u[i] = entries[i] = value
-        if self._any_change and all(map(le, low + entries, entries + high)):
+        if self._rate_unlimited and all(map(le, low, entries)) and all(map(le, entries, high)):
             return u, planned, False
 
         wanted = np.where(np.isnan(u), last, u)

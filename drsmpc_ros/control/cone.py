@@ -100,11 +100,10 @@ class _Program:
         """The cost less the noise's share, the decision, and whether the solver is sure."""
         prediction, layout = self._qp.prediction, self._qp.design.layout
         parameters, path = stages.parameters, stages.path
-        below, above = stages.slack or (0.0, 0.0)
+        bounds = tube.lower, tube.upper
+        bounds = stages.sides.bounds(*bounds) if stages.sides else bounds
         for i, tables in enumerate(self._tables):
-            for parameter, table in zip(
-                tables, (tube.std, tube.lower - below, tube.upper + above), strict=True
-            ):
+            for parameter, table in zip(tables, (tube.std, *bounds), strict=True):
                 parameter.value = np.clip(table[:, i] / self._unit[i], -HOPELESS, HOPELESS)
         parameters = parameters if carried else prediction.restarted(parameters)
         self._start.value = start = parameters[layout.nominal]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drsmpc_ros.control.aim import Target, aimed_point, target_at
-from drsmpc_ros.control.modes import Builder, Losses
-from drsmpc_ros.control.stages import Goal
+from drsmpc_ros.control.regimes import Builder, Losses
+from drsmpc_ros.control.stages import Stager
 from drsmpc_ros.control.step import Step
 from drsmpc_ros.control.tick import Context, Memory, coast, tick
 from drsmpc_ros.design.design import Design
@@ -50,7 +50,7 @@ class Controller:
         )
         with one_thread():
             self._builder, self._setpoints = Builder(problem), problem.setpoint[None]
-            self._modes = self._builder.modes(self._setpoints)
+            self._regimes = self._builder.regimes(self._setpoints)
         self.reset()
         self._warm_up()
 
@@ -73,7 +73,7 @@ class Controller:
             )
             memory = replace(memory, context=replace(memory.context, forecast=forecast))
         readings, absent = read_measurement(self.problem, x)
-        step, self._memory = tick(self._modes, memory, readings, absent)
+        step, self._memory = tick(self._regimes, memory, readings, absent)
         return step
 
     def skip(self, ticks: int) -> None:
@@ -99,25 +99,25 @@ class Controller:
         ``held`` is the input that the plant has been getting, by default that of the operating
         point. It matters under delay, and where an input's change is weighed or bounded.
         """
-        problem, modes = self.problem, self._modes
+        problem, regimes = self.problem, self._regimes
         u = problem.rest_input if held is None else values.vector(held, "held", problem.m, "input")
         reference, forecast = (
             Series.of(self._setpoints, 0),
             Series.of(problem.rest_disturbance[None], 0),
         )
-        loads = modes.lossy.design.first_loads
-        mode = modes.best(reference.at(problem.horizon), loads, losing=False)
-        estimate, planned = mode.estimator.at_rest(mode.design.actuators.merge(u))
-        context = Context(reference, forecast, Losses(), mode, mode, review=0)
+        loads = regimes.lossy.design.first_loads
+        regime = regimes.best(reference.at(problem.horizon), loads, losing=False)
+        estimate, planned = regime.estimator.at_rest(regime.design.actuators.merge(u))
+        context = Context(reference, forecast, Losses(), regime, regime, review=0)
         self._memory = Memory(0, context, estimate, None, planned, u, None, age=0, from_afar=True)
         self._target = None
-        for each in modes.all:
+        for each in regimes.all:
             each.planners.reset()
 
     @property
     def design(self) -> Design:
         """The one in use. This is not public."""
-        return self._memory.context.mode.design
+        return self._memory.context.regime.design
 
     @property
     def target(self) -> Target:
@@ -140,14 +140,16 @@ class Controller:
             memory.estimate[self.design.layout.loads],
         )
         with one_thread():
-            modes = self._builder.modes(reference.rows, loads)
+            regimes = self._builder.regimes(reference.rows, loads)
             # The design in use goes on until the wanted one can take over.
-            kept = (mode for mode in modes.all if mode.design is self.design)
-            mode = next(kept, None) or self._builder.carried_over(context.mode, reference.rows)
-        wanted = modes.best(reference.at(memory.clock + self.problem.horizon), loads, losing=False)
-        context = replace(context, reference=reference, mode=mode, wanted=wanted, review=0)
-        self._modes, self._setpoints, self._memory = (
-            modes,
+            kept = (regime for regime in regimes.all if regime.design is self.design)
+            regime = next(kept, None) or self._builder.carried_over(context.regime, reference.rows)
+        wanted = regimes.best(
+            reference.at(memory.clock + self.problem.horizon), loads, losing=False
+        )
+        context = replace(context, reference=reference, regime=regime, wanted=wanted, review=0)
+        self._regimes, self._setpoints, self._memory = (
+            regimes,
             reference.rows,
             replace(memory, context=context),
         )
@@ -157,8 +159,8 @@ class Controller:
         """Fill the caches that a tick needs, so that no real one pays for them."""
         moves = bool(self.problem.disturbances) or len(self._setpoints) > 1
         with one_thread():
-            for mode in self._modes.all:
-                mode.warm_up(moving=moves or mode.design.drifts)
+            for regime in self._regimes.all:
+                regime.warm_up(moving=moves)
 
 
 def aimed_at(controller: Controller) -> Array:
@@ -168,8 +170,8 @@ def aimed_at(controller: Controller) -> Array:
     return np.concatenate([signals[:, :-1].dot(point) + signals[:, -1], design.actuators.share(v)])
 
 
-def _latest(memory: Memory) -> tuple[Goal, Array, Series, int]:
-    """The goal, the estimate, the reference and the clock of the latest tick."""
+def _latest(memory: Memory) -> tuple[Stager, Array, Series, int]:
+    """The stager, the estimate, the reference and the clock of the latest tick."""
     reference = memory.context.reference
     clock = max(memory.clock - 1, reference.start)
-    return memory.context.wanted.goal, memory.estimate, reference, clock
+    return memory.context.wanted.stager, memory.estimate, reference, clock

@@ -7,7 +7,8 @@ from math import inf
 import numpy as np
 from scipy.linalg.blas import daxpy, ddot
 
-from drsmpc_ros.control.stages import Slack, Stages
+from drsmpc_ros.control.opposed import Sides
+from drsmpc_ros.control.stages import Stages
 from drsmpc_ros.control.tighten import Tube
 from drsmpc_ros.design.condensing import Trajectory
 from drsmpc_ros.design.qp import Qp
@@ -29,7 +30,7 @@ HOPELESS = 1e12
 
 # Of Strategy 1 and Strategy 2. None stands for a strategy that is not on offer.
 Tubes = tuple[Tube | None, Tube | None]
-# Of the same. None stands for one that was sure to lose, and so was not solved.
+# The costs of both. None stands for one that was sure to lose, and so was not solved.
 Costs = tuple[float | None, float | None]
 
 
@@ -76,13 +77,19 @@ class Plan:
         )
 
     @property
+    def ends_in_terminal_set(self) -> bool:
+        """Whether it is a plan of the paper's problem, which has no tail."""
+        prediction = self.planner.qp.prediction
+        return len(prediction.lengths) == prediction.horizon
+
+    @property
     def tube(self) -> Tube:
-        """Its own."""
+        """That of the strategy that won."""
         return self.tubes[self.carried]  # type: ignore[return-value]
 
     @property
     def cost(self) -> float:
-        """Its own, with the noise's share."""
+        """That of the strategy that won, with the noise's share."""
         return self.costs[self.carried] or 0.0
 
 
@@ -95,11 +102,15 @@ class Planner(Cached):
 
     def __init__(self, qp: Qp, solver: str) -> None:
         self._arguments, self.qp, self._solver, prediction = (qp, solver), qp, solver, qp.prediction
-        self._weight, self._n, self._cut = prediction.weight, qp.design.model.size, 2 * len(qp) + 1
+        self._weight, self._n, self._excesses = (
+            prediction.weight,
+            qp.design.model.size,
+            2 * len(qp) + 1,
+        )
         each = np.eye(qp.design.layout.size)
         both = [prediction.residual(start) for start in (prediction.restarted(each), each)]
         self._residuals = np.asfortranarray(np.hstack(both).T)
-        self._bounds = memoized(self._bounded, 2 * self._cut)
+        self._bounds = memoized(self._bounded, 2 * self._excesses)
         self._sheets: list[Callable[[Array], Array]] = [self._from_estimate, self._from_nominal]
         # The last optimum of either strategy is a good start for a working set.
         self._solvers: Sequence[AllRows | WorkingSet] = [WorkingSet(qp, solver)] * 2
@@ -111,6 +122,7 @@ class Planner(Cached):
         first, and the other only if it can still win.
         """
         residuals, n, (fresh, carried) = self._residuals.dot(stages.parameters), self._n, tubes
+        # Each ddot is the square of one half of the residuals, without the time of a slice.
         floors = (
             inf if fresh is None else ddot(residuals, residuals, n) + fresh.cost,
             inf if carried is None else ddot(residuals, residuals, n, n, 1, n) + carried.cost,
@@ -120,16 +132,17 @@ class Planner(Cached):
         best = self._solve(winner, sheet)
         cost, floor = floors[winner] + self._weight * best.square, floors[not winner]
         # What the other strategy must beat, given that a tie goes to Strategy 1.
-        to_beat, other = cost * TIE if winner else cost / TIE, None if floor < inf else inf
+        to_beat = cost * TIE if winner else cost / TIE
+        other = None if floor < inf else inf
         if floor < to_beat:
             its_sheet = self._pose(stages, tubes[not winner], not winner)
-            if floor + self._weight * best.least_square(its_sheet, self._cut // 2) < to_beat:
+            if floor + self._weight * best.least_square(its_sheet, self._excesses // 2) < to_beat:
                 rival = self._solve(not winner, its_sheet)
                 if (other := floor + self._weight * rival.square) < to_beat:
                     winner, best, sheet, cost, other = not winner, rival, its_sheet, other, cost
         if not cost < inf:
             return None
-        planned = sheet[self._cut :] if best.y is None else sheet[self._cut :] + best.rest
+        planned = sheet[self._excesses :] if best.y is None else sheet[self._excesses :] + best.rest
         costs = (other, cost) if winner else (cost, other)
         return Plan(self, stages, tubes, winner, best.y, planned, costs)
 
@@ -137,10 +150,17 @@ class Planner(Cached):
         self, stages: Stages, tubes: Tubes, carried: bool, y: Array
     ) -> tuple[Plan, bool]:
         """The plan of a given decision, and whether it meets every bound within the tolerance."""
-        sheet = self._pose(stages, tubes[carried], carried)
-        sheet += self._sheet(self.qp.respond_to(y))
-        plan = Plan(self, stages, tubes, carried, y, sheet[self._cut :], (inf, inf))
-        return plan, bool((sheet[: self._cut] <= TOLERANCE).all())
+        sheet = self._pose(stages, tubes[carried], carried) + self._sheet(self.qp.respond_to(y))
+        plan = Plan(self, stages, tubes, carried, y, sheet[self._excesses :], (inf, inf))
+        return plan, bool((sheet[: self._excesses] <= TOLERANCE).all())
+
+    def ends_on_the_edge(self, plan: Plan) -> bool:
+        """Whether a row of the terminal set is active in one of its plans."""
+        if plan.y is None:
+            return False
+        qp, sheet = self.qp, self._pose(plan.stages, plan.tube, plan.carried)
+        excess = (sheet + self._sheet(qp.respond_to(plan.y)))[: 2 * len(qp)].reshape(2, -1)
+        return bool((excess[:, len(qp) - len(qp.region) :] > -TOLERANCE).any())
 
     def prepare(self) -> None:
         """Write a small QP out in full, which makes `plan` quicker."""
@@ -158,12 +178,12 @@ class Planner(Cached):
         sheet = self._sheets[carried](stages.parameters)
         if stages.path is not None:
             sheet += self._sheet(self.qp.respond_to_path(stages.path))
-        if stages.slack is not None:
-            return sheet + self._bounded(tube, stages.slack)
+        if stages.sides is not None:
+            return sheet + self._bounded(tube, stages.sides)
         return daxpy(self._bounds(tube), sheet)
 
     def _solve(self, carried: bool, sheet: Array) -> Optimum:
-        worst = sheet.item(sheet[: self._cut].argmax())
+        worst = sheet.item(sheet[: self._excesses].argmax())
         if worst <= 0:
             return ORIGIN
         return self._solvers[carried].solve(sheet) if worst < HOPELESS else INFEASIBLE
@@ -179,11 +199,14 @@ class Planner(Cached):
         values, planned = response[..., : len(self.qp)], response[..., len(self.qp) :]
         return np.concatenate([-values, values, 0 * planned[..., :1], planned], axis=-1)
 
-    def _bounded(self, tube: Tube | None, slack: Slack = (0.0, 0.0)) -> Array:
+    def _bounded(self, tube: Tube | None, sides: Sides | None = None) -> Array:
         """What the bounds add to a sheet."""
-        sheet = np.zeros(self._cut + len(self.qp.design.model.rest))
+        sheet = np.zeros(self._excesses + len(self.qp.design.model.rest))
         if tube and (tube.has_room or self.qp.bare_inputs):
-            sheet[: self._cut - 1] = self.qp.bounds(tube.lower - slack[0], tube.upper + slack[1])
+            bounds = self.qp.untightened(tube.lower, tube.upper)
+            sheet[: self._excesses - 1] = self.qp.bounds(
+                *(sides.bounds(*bounds) if sides else bounds)
+            )
         else:
-            sheet[self._cut - 1] = inf
+            sheet[self._excesses - 1] = inf
         return sheet

@@ -1,5 +1,7 @@
 """Step 4 of a tick: the paper's two strategies, and the fallbacks behind them in order."""
 
+from itertools import chain
+
 import numpy as np
 
 from drsmpc_ros.control.planner import Plan, Planner, Tubes
@@ -7,7 +9,7 @@ from drsmpc_ros.control.stages import Stages
 from drsmpc_ros.control.tighten import Tube
 from drsmpc_ros.design.condensing import Ending
 from drsmpc_ros.design.design import Design
-from drsmpc_ros.design.fallbacks import fallback_qps
+from drsmpc_ros.design.fallbacks import approach_qp, recovery_qp
 from drsmpc_ros.design.qp import Qp, setpoint_ending
 
 OPTIMAL, SHIFTED, RECOVERY, APPROACH = STATUSES = ("optimal", "shifted", "recovery", "approach")
@@ -17,25 +19,31 @@ _HELD_BACK = 1.5
 
 
 class Planners:
-    """Of one design. ``by_reference`` has the one for a setpoint, and the one for a moving path."""
+    """Of one design. The fallbacks run on DAQP, and so stand in for another solver that fails."""
 
     def __init__(self, design: Design) -> None:
-        settings = design.problem.controller
-        kind: type[Planner] = Planner
-        if settings.solver == "socp":
-            from drsmpc_ros.control.cone import ConePlanner as kind  # It loads cvxpy.
+        self._design, self.recovery = design, Planner(recovery_qp(design), "daqp")
+        self.indirect = design.problem.controller.initialization == "indirect"
+        self._pairs: dict[bool, tuple[Planner, Planner]] = {}
 
-        endings = setpoint_ending(design), Ending.FREE
-        self.by_reference = [
-            kind(Qp.with_terminal_set(design, e), settings.solver) for e in endings
-        ]
-        # The fallbacks run on DAQP whichever solver is chosen, so they stand in for one that fails.
-        self.approach, self.recovery = (Planner(qp, "daqp") for qp in fallback_qps(design))
-        self.indirect = settings.initialization == "indirect"
+    def pair(self, moving: bool) -> tuple[Planner, Planner]:
+        """The paper's problem and the approach, for a setpoint or for a ``moving`` reference."""
+        if moving not in self._pairs:
+            design, solver = self._design, self._design.problem.controller.solver
+            kind: type[Planner] = Planner
+            if solver == "socp":
+                from drsmpc_ros.control.cone import ConePlanner as kind  # It loads cvxpy.
+
+            qp = Qp.with_terminal_set(design, Ending.FREE if moving else setpoint_ending(design))
+            self._pairs[moving] = (
+                kind(qp, solver),
+                Planner(approach_qp(design, moving=moving), "daqp"),
+            )
+        return self._pairs[moving]
 
     def reset(self) -> None:
         """Forget the warm starts."""
-        for planner in (*self.by_reference, self.approach, self.recovery):
+        for planner in chain([self.recovery], *self._pairs.values()):
             planner.reset()
 
 
@@ -45,20 +53,21 @@ def solve(
     """The status and the plan, or `RECOVERY` and None if no plan keeps the tightened bounds.
 
     ``last`` is the plan of the tick before, if it can be carried on. The plant comes ``from_afar``
-    if it has been in approach since the start.
+    if it has been in approach since its design took over.
     """
-    planner = planners.by_reference[stages.moving]
+    planner, approach = planners.pair(stages.moving)
     offered = (None, tubes[1]) if last and planners.indirect else tubes
     if plan := planner.plan(stages, offered):
-        other = planners.approach.plan(stages, offered) if from_afar and last else None
-        if other and _HELD_BACK * other.cost < plan.cost:
-            return APPROACH, other
+        # The terminal set caps the speed, for no good after a far start or on a clear path.
+        if (from_afar and last) or (stages.clear and planner.ends_on_the_edge(plan)):
+            other = approach.plan(stages, offered)
+            if other and _HELD_BACK * other.cost < plan.cost:
+                return APPROACH, other
         return OPTIMAL, plan
 
-    ends_in_terminal_set = last and last.planner is not planners.approach
-    if last and ends_in_terminal_set and (plan := _shifted(planner, stages, tubes, last)):
+    if last and last.ends_in_terminal_set and (plan := _shifted(planner, stages, tubes, last)):
         return SHIFTED, plan
-    if plan := planners.approach.plan(stages, offered):
+    if plan := approach.plan(stages, offered):
         return APPROACH, plan
     if offered is not tubes:
         # Only now does `indirect` give up the nominal state, and begin its proof anew.

@@ -5,24 +5,24 @@ every stage, ``x⁺ = A x + B v + forcing · loads[k]``, and is the reference of
 QP is posed in deviations from the path, so its matrices are the same at every tick.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from drsmpc_ros.control.opposed import Sides
 from drsmpc_ros.design.fallbacks import waypoint
 from drsmpc_ros.design.path import Path, Paths
 from drsmpc_ros.design.target import TargetSelector
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.cache import Cached, latest
-from drsmpc_ros.problem.live_data import LARGEST
 from drsmpc_ros.problem.series import Series, rows_from
 
 # A path that lies more than so many usual moves beyond a bound is drawn in towards the plant. It
 # pulls as hard as the bounds allow either way, and further out the solver would lose them.
 _FAR = 1e4
-
-Slack = tuple[Array | float, Array | float]
+# A bound is in sight if the path, going on as it ends, would meet it within so many more horizons.
+_SIGHT = 2
 
 
 @dataclass(slots=True, eq=False)
@@ -31,18 +31,20 @@ class Stages:
 
     ``parameters`` are the estimate less the path's first state, with the steady state's ``θ``
     and the loads of the last stage. ``path`` has a point for each stage and for the end, and None
-    stands for 0. The reference is ``moving`` unless it is a steady-state target. ``slack``,
-    if any, widens the lower and the upper bound of each row at each stage.
+    stands for 0. The reference is ``moving`` unless it is a steady-state target, and
+    ``clear`` if it moves with no bound on the plant in sight. ``sides``, if any, changes the
+    bounds from stage to stage.
     """
 
     parameters: Array
     path: Array | None
     moving: bool
-    slack: Slack | None = None
+    clear: bool = False
+    sides: Sides | None = None
 
 
-class Goal(Cached):
-    """What one design makes of one reference: a ``path``, then the ``last`` setpoint's target.
+class Stager(Cached):
+    """Makes the stages for one design and reference: a ``path``, then the ``last`` target.
 
     The target takes over at the reference's tick ``settles_at``. Where the reference keeps a mode
     moving, it never does.
@@ -53,12 +55,11 @@ class Goal(Cached):
         self.selector, self.paths, self.path = selector, paths, path
         self._target = latest(partial(self._steady_target, values=last[selector.named.index]))
         self._leaves_out_inputs = not self.design.feedback.K.any(axis=1).all()
-        self.has_two_rates = self.design.actuators.has_two_rates
-        self._drifts, self._layout = self.design.drifts, self.design.layout
-        self.settles_at = np.inf if self._drifts else len(path.points) - 1
+        self._keeps_moving, self._layout = self.design.keeps_moving, self.design.layout
+        self.settles_at = np.inf if self._keeps_moving else len(path.points) - 1
 
     def stages(self, estimate: Array, reference: Series, forecast: Series, clock: int) -> Stages:
-        """The stages of the tick at ``clock``. It may fill in the new estimate's ``theta``."""
+        """For the tick at ``clock``. This tick's new ``estimate`` may get its ``theta``."""
         foreseen = clock < forecast.end and forecast.changes(clock, self.design.problem.horizon + 1)
         if foreseen or clock - reference.start < self.settles_at:
             return self._along_path(estimate, reference.start, forecast, clock)
@@ -68,7 +69,7 @@ class Goal(Cached):
                 theta, estimate, estimate[self._layout.loads], pressure, moving=False
             )
         estimate[self._layout.theta] = theta
-        return Stages(estimate, None, False, None)
+        return Stages(estimate, None, False)
 
     def towards_waypoint(
         self, estimate: Array, reference: Series, forecast: Series, clock: int
@@ -76,32 +77,15 @@ class Goal(Cached):
         """The stages of a recovery: for a steady state on the way to the present setpoint."""
         design, state = self.design, estimate[self.design.layout.state]
         loads, path = self._under_forecast(estimate, forecast, clock)
-        if self._drifts:
+        if self._keeps_moving:
             path = self.paths.completed(path, 0 * state, loads - loads[-1])
         values = reference.at(clock)[self.selector.named.index]
         target, pressure = self._steady_target(loads[-1].tobytes(), values)
         if pressure is not None:
-            # It holds only around the target itself.
+            # The pressure is worked out for the target, and not for a waypoint.
             return self._posed(target, estimate, loads[-1], path + pressure, moving=False)
         theta = waypoint(design, target, loads[-1], state)
         return self._posed(theta, estimate, loads[-1], path, moving=False)
-
-    def with_rates(self, stages: Stages, issued: Array, last_plan: Array | None) -> Stages:
-        """With each stage's limits on the change of opposed inputs whose limits differ.
-
-        Their row has the lesser limit. Which one holds depends on the input before the stage: the
-        one ``issued`` for the first, and for the others a guess from the points of the last plan.
-        """
-        design, rows, size = self.design, self.design.model.rows, self.design.model.size
-        before = np.tile(issued, (design.problem.horizon, 1))
-        if last_plan is not None:
-            before[1:] = last_plan[1:-1, size:]
-        limited = rows.hard & rows.on_change
-        falls, rises = (
-            step.clip(max=LARGEST) @ rows.matrix[:, size:].T - np.where(limited, rows.upper, 0.0)
-            for step in design.actuators.changes(before)
-        )
-        return replace(stages, slack=(falls * limited, rises * limited))
 
     def _along_path(self, estimate: Array, start: int, forecast: Series, clock: int) -> Stages:
         design, paths, size = self.design, self.paths, self.design.model.size
@@ -113,20 +97,24 @@ class Goal(Cached):
         points += paths.shared(points[0], design.tube)
         if (excess := rows_from(self.path.excess, clock - start, len(loads))).any():
             points += paths.towards(excess)
-        if self._drifts:
+        if self._keeps_moving:
             points = paths.completed(points, state, loads)
 
         values, (lower, upper) = points @ design.model.rows.matrix.T, design.tube.bounds
         beyond = (np.maximum(lower - values, values - upper) / design.tube.travel).max(initial=0.0)
         if beyond > _FAR:
             here: Array = paths.steady_near(state, loads[-1]) + against
-            here = paths.completed(here, state, loads) if self._drifts else here
+            here = paths.completed(here, state, loads) if self._keeps_moving else here
             points = here + (points - here) * float(_FAR / beyond)
 
         # The steady state that the feedback would head for from the path's end.
         theta = points[-1, size:] - K.dot(points[-1, :size])
         points -= steady.dot(np.concatenate((theta, loads[-1])))
-        return self._posed(theta, estimate, loads[-1], points, moving=True)
+        stages = self._posed(theta, estimate, loads[-1], points, moving=True)
+        ahead = values[-1] + _SIGHT * design.problem.horizon * (values[-1] - values[-2])
+        seen = np.vstack([values, ahead])
+        stages.clear = not ((seen != seen.clip(lower, upper)) & design.model.rows.on_plant).any()
+        return stages
 
     def _under_forecast(self, estimate: Array, forecast: Series, clock: int) -> tuple[Array, Array]:
         """The loads by stage, and the path that answers their differences from the last."""

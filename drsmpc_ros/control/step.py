@@ -15,6 +15,9 @@ from drsmpc_ros.numerics.arrays import Array
 
 __all__ = ["APPROACH", "OPTIMAL", "RECOVERY", "SHIFTED", "STATUSES", "Step", "filter_record"]
 
+# In the place of a step's costs, which are then worked out when they are read.
+ON_DEMAND = None
+
 
 @dataclass(init=False, repr=False, eq=False)
 class Step:

@@ -5,6 +5,7 @@ as gas and brake, are planned as one signed input and shared out, so that they n
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Actuators:
         """Whether ``u`` is ``v``."""
         return self.plus.shape[0] == self.plus.shape[1]
 
-    @property
+    @cached_property
     def has_two_rates(self) -> bool:
         """Whether the limit on the change of some planned input depends on its side."""
         return bool((self.rate_plus != self.rate_minus).any())

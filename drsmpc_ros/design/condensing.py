@@ -46,12 +46,20 @@ class Trajectory(NamedTuple):
 class Prediction:
     """Over ``horizon`` stages of one tick, and then a ``tail`` of stages that last longer.
 
+    With a ``tail_share`` below 1, the terminal cost is at the horizon's end, and the root of all
+    later costs is scaled by that.
+
     The methods take one vector of parameters or rows of them. A plan starts at the nominal state,
     so Strategy 1 gets its parameters from `restarted`.
     """
 
     def __init__(
-        self, design: Design, horizon: int, ending: Ending, tail: Sequence[int] = ()
+        self,
+        design: Design,
+        horizon: int,
+        ending: Ending,
+        tail: Sequence[int] = (),
+        tail_share: float = 1.0,
     ) -> None:
         model, feedback, equilibria = design.model, design.feedback, design.equilibria
         self.design, self.horizon, self.ending = design, horizon, ending
@@ -61,13 +69,18 @@ class Prediction:
         self._steady = equilibria.point
         # How the points that the cost is measured from move with θ.
         self._shift = equilibria.point[:, :m] * (ending is Ending.TRACKING)
-        # |y| = 1 moves the touchiest row by about one of its units.
+        # |y| = 1 moves the most sensitive row by about one of its units.
         scale = (feedback.row_reach / design.tube.unit).max(initial=0.0) or 1.0
         self.weight = float(scale**-2)
 
         stages = {length: held(model.A, model.B, model.cost, length) for length in {*self.lengths}}
         by_stage = [stages[length] for length in self.lengths]
-        self.sweep = Sweep(by_stage, root(design.terminal_weight), scale)
+        terminal = root(design.terminal_weight)
+        if tail_share < 1:
+            (step, cost), *later = ((step, tail_share * cost) for step, cost in by_stage[horizon:])
+            first = step, np.vstack([cost, np.pad(terminal, ((0, 0), (0, m)))])
+            by_stage[horizon:], terminal = [first, *later], tail_share * terminal
+        self.sweep = Sweep(by_stage, terminal, scale)
 
         self._chosen = m * (ending is not Ending.FIXED)
         self.size, self._residual = self._chosen + m * len(by_stage), self.sweep.to_go

@@ -19,7 +19,9 @@ from drsmpc_ros.design.tightening import TIGHTENINGS
 from drsmpc_ros.design.tube import ErrorDynamics, SettledTube, settle_tube
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.linalg import quadratic
+from drsmpc_ros.numerics.modes import unit_rows
 from drsmpc_ros.numerics.polyhedron import Polyhedron
+from drsmpc_ros.numerics.rank import NEGLIGIBLE
 from drsmpc_ros.problem.problem import Problem
 
 
@@ -40,9 +42,16 @@ class Design:
     tube: SettledTube
 
     @property
-    def drifts(self) -> bool:
-        """Whether a mode without a weight is planned, because of its bound or a stated gain."""
+    def keeps_moving(self) -> bool:
+        """Whether a mode without a weight may move on, but is planned for its bound or the gain."""
         return bool((self.model.weighed != self.model.tracked).any())
+
+    @property
+    def unweighed_signals(self) -> np.ndarray:
+        """Which states and outputs take part in an undamped mode that has no weight."""
+        model, size = self.model, self.feedback.state_size
+        signals = unit_rows(model.signals[:, : model.size], size)
+        return np.abs((signals - signals @ model.weighed) * size).max(axis=1) >= NEGLIGIBLE
 
     @cached_property
     def regulator(self) -> Feedback:
@@ -53,7 +62,7 @@ class Design:
     @property
     def terminal_weight(self) -> Array:
         """``S`` of the terminal cost: that of following the gain, or else the regulator's."""
-        return (self.regulator if self.drifts else self.feedback).S
+        return (self.regulator if self.keeps_moving else self.feedback).S
 
     @cached_property
     def admissible(self) -> Admissible:
@@ -119,7 +128,10 @@ class Assembly:
         plant = augment(problem, actuators, scale)
         self._stated = stated_gain(problem, actuators, plant)
         self._whole = reduction.with_constants_as_loads(problem, plant)
-        feedback = close_loop(*self._stabilised(np.zeros((plant.size, 0))))
+        self._motions: dict[bytes, reduction.Motion] = {}
+        self._designs: dict[tuple[bytes, bytes], Design] = {}
+        still = np.zeros((plant.size, 0)), np.zeros(len(plant.cost), dtype=bool)
+        feedback = close_loop(*self._stabilised(*still))
         equilibria = find_equilibria(feedback)
         observer = build_observer(problem, plant, feedback, equilibria)
         tube = _tube(problem, feedback, equilibria, observer)
@@ -127,22 +139,31 @@ class Assembly:
             problem, actuators, plant, feedback.model, observer, feedback, equilibria, tube
         )
 
-    def design_for(self, named: np.ndarray) -> Design:
-        """With the stated gain or else LQR, for references on the ``named`` states and outputs."""
-        moving = reduction.moving_with(self._problem, self._whole, named)
-        if not moving.size:
+    def design_for(self, setpoints: Array) -> Design:
+        """With the stated gain or else LQR, for a reference with these setpoints by tick."""
+        whole, named = self._whole, ~np.isnan(setpoints[-1])
+        if (key := named.tobytes()) not in self._motions:
+            self._motions[key] = reduction.motion_of(self._problem, whole, named)
+        if not (motion := self._motions[key]).directions.size:
             return self.first
-        model, K = self._stabilised(moving)
-        return self.first.with_gain(K, model)
+        at_rest = whole.signals[named] @ np.append(whole.rest, 1)
+        standing = motion.standing(setpoints[:, named] - at_rest)
+        if (case := (key, standing.tobytes())) not in self._designs:
+            model, K = self._stabilised(motion.directions, standing)
+            design = self.first.with_gain(K, model)
+            # A speed that is weighed only through its position needs that weight.
+            loses = (design.unweighed_signals & ~self.first.unweighed_signals)[named].any()
+            self._designs[case] = self.first if loses else design
+        return self._designs[case]
 
-    def _stabilised(self, moving: Array) -> tuple[Model, Array]:
-        model = reduction.reduced(self._problem, self._whole, moving, self._stated)
+    def _stabilised(self, moving: Array, standing: np.ndarray) -> tuple[Model, Array]:
+        model = reduction.reduced(self._problem, self._whole, self._stated, moving, standing)
         return model, stabilising_gain(self._problem, model, self._stated)
 
 
 def assemble(problem: Problem) -> Design:
     """The plain design for the problem's own reference, whether it leaves room or not."""
-    return Assembly(problem).design_for(~np.isnan(problem.setpoint))
+    return Assembly(problem).design_for(problem.setpoint[None])
 
 
 def _tube(

@@ -24,27 +24,28 @@ _SWING = 1.2
 _LASTING, _LONGEST = 0.5, 1200
 # Breaking a bound by some amount costs so many times as much as moving the row that far.
 _AHEAD_PENALTY, _RECOVERY_PENALTY = 1e6, 100.0
-# A stride moves the touchiest row by about this many units. Where any steady state makes a plan
-# feasible, it pays to slow down. Where only the target does, the plant has to get there.
+# A moving reference is not known so far ahead, and under one on a speed the best plan would crawl
+# up to a far wall. So the tail only has to keep the bounds, and its cost makes it unique.
+_FREE_TAIL = 1e-3
+# A stride moves the most sensitive row by about this many units. Where any steady state makes a
+# plan feasible, it pays to slow down. Where only the target does, the plant has to get there.
 _STRIDES = {Ending.TRACKING: 1.0, Ending.FREE: 1.0, Ending.FIXED: 10.0}
 
 
-def fallback_qps(design: Design) -> tuple[Qp, Qp]:
-    """The approach, whose bounds are hard within the horizon, and recovery, whose are soft."""
-    horizon, rows = design.problem.horizon, design.model.rows
-    tail = _tail(design.model.A, len(design.feedback.K))
-    ahead = Prediction(design, horizon, Ending.FIXED, tail)
-    short = tail[: max(_RECOVERY_TAIL, _RECOVERY_STAGES - horizon)]
-    near = Prediction(design, horizon, Ending.FIXED, short)
-    # The price of moving a row is taken over all time. Within a short horizon a sluggish row is so
-    # dear that it would outweigh the rest, and the cost's long view with them.
-    soft = rows.on_plant * design.feedback.row_reach * np.sqrt(ahead.weight) / design.tube.unit
-    beyond = (np.arange(len(ahead.lengths)) >= horizon)[:, None]
-    nothing = design.terminal_set.subset(np.arange(0))
-    return (
-        Qp(ahead, nothing, beyond * soft / np.sqrt(_AHEAD_PENALTY)),
-        Qp(near, nothing, soft / np.sqrt(_RECOVERY_PENALTY), bare_inputs=True),
-    )
+def approach_qp(design: Design, *, moving: bool) -> Qp:
+    """Its bounds are hard within the horizon, and on the plant nearly so in the tail."""
+    horizon, tail = design.problem.horizon, _tail(design.model.A, len(design.feedback.K))
+    prediction = Prediction(design, horizon, Ending.FIXED, tail, _FREE_TAIL if moving else 1.0)
+    beyond = (np.arange(len(prediction.lengths)) >= horizon)[:, None]
+    return _without_terminal_set(prediction, beyond / np.sqrt(_AHEAD_PENALTY), bare_inputs=False)
+
+
+def recovery_qp(design: Design) -> Qp:
+    """Its bounds on the plant are soft, and those on the commands are not tightened."""
+    horizon, tail = design.problem.horizon, _tail(design.model.A, len(design.feedback.K))
+    tail = tail[: max(_RECOVERY_TAIL, _RECOVERY_STAGES - horizon)]
+    prediction = Prediction(design, horizon, Ending.FIXED, tail)
+    return _without_terminal_set(prediction, 1 / np.sqrt(_RECOVERY_PENALTY), bare_inputs=True)
 
 
 def waypoint(design: Design, theta: Array, loads: Array, state: Array) -> Array:
@@ -54,8 +55,8 @@ def waypoint(design: Design, theta: Array, loads: Array, state: Array) -> Array:
     the plant would travel outside them, in recovery, all the way there.
     """
     feedback, equilibria, (size, m) = design.feedback, design.equilibria, design.model.B.shape
-    touchiness = (feedback.row_reach / design.tube.unit).max(initial=0.0)
-    stride = _STRIDES[setpoint_ending(design)] / touchiness if touchiness else np.inf
+    sensitivity = (feedback.row_reach / design.tube.unit).max(initial=0.0)
+    stride = _STRIDES[setpoint_ending(design)] / sensitivity if sensitivity else np.inf
     # A least-squares fit of η to the state. What the state leaves open stays as at the target.
     target, weight = np.concatenate([theta, loads]), root(feedback.metric)
     M = weight @ equilibria.by_eta[:size, :m]
@@ -67,6 +68,17 @@ def waypoint(design: Design, theta: Array, loads: Array, state: Array) -> Array:
     if near is None or (distance := np.linalg.norm(goal - near)) <= stride:
         return theta
     return equilibria.from_eta[:m] @ np.append(near + stride / distance * (goal - near), loads)
+
+
+def _without_terminal_set(prediction: Prediction, give: Array | float, *, bare_inputs: bool) -> Qp:
+    # The price of moving a row is taken over all time. Within a short horizon a sluggish row is so
+    # dear that it would outweigh the rest, and the cost's long view with them.
+    design = prediction.design
+    reach = design.feedback.row_reach * np.sqrt(prediction.weight) / design.tube.unit
+    softness = give * design.model.rows.on_plant * reach
+    return Qp(
+        prediction, design.terminal_set.subset(np.arange(0)), softness, bare_inputs=bare_inputs
+    )
 
 
 def _tail(A: Array, m: int) -> list[int]:

@@ -1,8 +1,9 @@
 """The reference path: the states and inputs that go with a moving reference, by tick.
 
-The path is the model's optimum for the user's cost if there were no bounds. Measuring any plan from
-it therefore gives the user's cost, less a constant. So the plan follows it as far as the bounds
-allow, and no path can cost feasibility.
+The cost compares the named signals with the user's values, and all others with the values that go
+with those. The path is the model's optimum for that cost if there were no bounds. Measuring a plan
+from the path therefore gives that cost, less a constant. The plan follows it as far as the bounds
+allow, so no path can cost feasibility.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from drsmpc_ros.numerics.linalg import filtered
 from drsmpc_ros.numerics.modes import radius
 from drsmpc_ros.numerics.rank import column_space, semidefinite_inverse
 
+# The values that go with the named ones are found in passes.
 # Each pass of LQ tracking measures the unnamed signals from the pass before, and so multiplies its
 # error E by E again. This blend of the passes leaves 3 E³ − 2 E⁴. It inverts what is slow for the
 # loop, and less of a jump or a corner than E³ does. A sharper blend would ring.

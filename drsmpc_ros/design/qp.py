@@ -10,7 +10,7 @@ from drsmpc_ros.numerics.polyhedron import Polyhedron
 
 def setpoint_ending(design: Design) -> Ending:
     """How a plan for a setpoint ends. With no bounds, a fixed target makes it exactly LQR."""
-    if design.drifts:
+    if design.keeps_moving:
         return Ending.FREE
     tracking = design.problem.controller.terminal == "tracking" and len(design.terminal_set)
     return Ending.TRACKING if tracking else Ending.FIXED
@@ -66,26 +66,30 @@ class Qp:
         return self.respond(np.zeros((*y.shape[:-1], self.design.layout.size)), y)
 
     def respond_to_path(self, path: Array) -> Array:
-        """What a reference path adds to every response. Over a tail it settles."""
+        """What a reference path adds to every response. Over a tail it goes on as it ends."""
         points, prediction = path, self.prediction
         if len(prediction.lengths) > prediction.horizon:
-            tail = prediction.sweep.settling(path[-1, : self._n], prediction.horizon)
+            tail = prediction.sweep.continued(path[-1], prediction.horizon)
             points = np.vstack([path[:-1], tail])
         return self._response(points, self.region.rows[:, : self._n] @ points[-1, : self._n], 0.0)
 
+    def untightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """These bounds of the model's rows, but under ``bare_inputs`` with those bare."""
+        rows, kept = self._rows, self._rows.on_plant | (not self.bare_inputs)
+        return np.where(kept, lower, rows.lower), np.where(kept, upper, rows.upper)
+
     def bounds(self, lower: Array, upper: Array) -> Array:
         """The excess if all rows were 0, from tables of bounds. A tail gets the settled ones."""
-        tube, rows, region = self.design.tube, self._rows, self.region
+        tube, region = self.design.tube, self.region
+        settled_lower, settled_upper = self.untightened(*tube.bounds)
 
-        def side(table: Array, settled: Array, bare: Array, last: Array) -> Array:
+        def side(table: Array, settled: Array, last: Array) -> Array:
             if tail := len(self._per_unit) - len(table):
                 table = np.vstack([table, np.tile(settled, (tail, 1))])
-            if self.bare_inputs:
-                table = np.where(rows.on_plant, table, bare)
             return np.concatenate([(table / tube.unit).ravel(), last])
 
-        lower = side(lower, tube.bounds[0], rows.lower, region.lower)
-        return np.concatenate([lower, -side(upper, tube.bounds[1], rows.upper, region.upper)])
+        lower = side(lower, settled_lower, region.lower)
+        return np.concatenate([lower, -side(upper, settled_upper, region.upper)])
 
     def gradients(self, indices: np.ndarray) -> Array:
         """Of these rows, given in rising order, by ``y``."""

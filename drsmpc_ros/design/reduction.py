@@ -11,6 +11,7 @@ What remains is stabilisable and detectable, which the terminal cost and set nee
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -44,7 +45,10 @@ def with_constants_as_loads(problem: Problem, plant: Model) -> Model:
     scale = plant.scale
     inputs = unit_rows(plant.B.T, 1 / scale)
     basis = without_negligible(unseen(plant.A.T, inputs, 1.0, 1 / scale))
-    constants, directions = basis.T / scale, scale[:, None] * basis
+    # Which state a new value of a constant is put down to must not depend on the bounds.
+    constants, reach = basis.T / scale, _reach_scale(problem, plant)
+    on_reach = unit_rows(constants, reach) * reach
+    directions = reach[:, None] * np.linalg.solve(on_reach @ (constants * reach).T, on_reach).T
     named = ~np.isnan(problem.constants)
     for i in np.flatnonzero(named & ~basis[: plant.n].any(axis=1)):
         cause = "is no constant: the inputs move it, or it dies out. Leave it out here."
@@ -54,7 +58,7 @@ def with_constants_as_loads(problem: Problem, plant: Model) -> Model:
     wanders = quadratic(constants[:, : plant.n], problem.W) > NEGLIGIBLE**2
     bounds = unit_rows(plant.rows.matrix[:, : plant.size], scale)
     cared_for = np.vstack([_weights(plant, scale), bounds]) @ directions
-    keep = scale[:, None] * without_negligible(np.eye(plant.size) - basis @ basis.T) / scale
+    keep = without_negligible(np.eye(plant.size) - directions @ constants, reach[:, None] / reach)
     faulty = wanders.any() and without_negligible(cared_for).any()
     if stuck := first_unseen((plant.A if faulty else plant.A @ keep).T, inputs, 1 / scale):
         pole, shares = stuck
@@ -71,37 +75,55 @@ def with_constants_as_loads(problem: Problem, plant: Model) -> Model:
     return replace(plant, A=A, B=keep @ plant.B, forcing=forcing, constants=constants)
 
 
-def moving_with(problem: Problem, model: Model, named: np.ndarray) -> Array:
-    """As columns, the integrators that must keep moving for the ``named`` signals to be held.
+class Motion(NamedTuple):
+    """The ``directions`` in which ``x`` keeps moving while the named signals are held.
+
+    ``rates`` maps their values, from the operating point, to how fast each row of the cost moves.
+    """
+
+    directions: Array
+    rates: Array
+
+    def standing(self, values: Array) -> np.ndarray:
+        """The cost's rows on several speeds that stand still under these values, as a skew does."""
+        drifts = without_negligible(values @ self.rates.T, np.abs(values) @ np.abs(self.rates.T))
+        return (np.count_nonzero(self.rates, axis=1) > 1) & ~drifts.any(axis=0)
+
+
+def motion_of(problem: Problem, model: Model, named: np.ndarray) -> Motion:
+    """How the integrators must keep moving for the ``named`` signals to be held.
 
     A steady motion has ``(A − I) x + B v = D α`` for integrators ``D`` that the signals do not see.
-    Those are wanted which make up for what no steady state can do.
+    It makes up for what no steady state can do, and of all that do so it is the cheapest.
     """
     scale = _reach_scale(problem, model)
     on_point = np.append(scale, np.diag(model.effort) ** -0.5)
-    signals = unit_rows(model.signals[named, :-1], on_point)
+    sizes = positive(np.abs(model.signals[named, :-1] * on_point).max(axis=1, initial=0.0))
+    signals = model.signals[named, :-1] / sizes[:, None]
     free = unseen(model.A, signals[:, : model.size], 1.0, scale)
     balance = np.hstack([model.A - np.eye(model.size), model.B]) / scale[:, None]
-    on_state, on_named = np.split(
-        null_space((np.vstack([balance, signals]) * on_point).T), [len(scale)]
-    )
-    speeds = pseudo_inverse(on_state.T @ free) @ on_named.T
-    return scale[:, None] * without_negligible(free @ column_space(speeds))
+    conditions = null_space((np.vstack([balance, signals]) * on_point).T).T
+    on_speeds, weights = conditions[:, : model.size] @ free, _weights(model, scale) * scale @ free
+    speeds, spare = pseudo_inverse(on_speeds) @ conditions[:, model.size :], null_space(on_speeds)
+    speeds -= spare @ pseudo_inverse(weights @ spare) @ weights @ speeds
+    directions = scale[:, None] * without_negligible(free @ column_space(speeds))
+    return Motion(directions, without_negligible(weights @ speeds) / sizes)
 
 
-def reduced(problem: Problem, model: Model, moving: Array, K: Array | None) -> Model:
-    """The model that is planned with. ``moving`` is from `moving_with`, and ``K`` a stated gain."""
-    size, scale = model.size, _reach_scale(problem, model)
-    # Each moving integrator is measured from wherever it costs least.
-    felt = column_space(_weights(model, scale) @ moving)
+def reduced(
+    problem: Problem, model: Model, K: Array | None, moving: Array, standing: np.ndarray
+) -> Model:
+    """The model that is planned with, for a stated gain ``K`` or None.
+
+    Each of the ``moving`` directions is measured from wherever it costs least. That drops its
+    weight from all rows of the cost but the ``standing`` ones.
+    """
+    size, scale, rows = model.size, _reach_scale(problem, model), model.rows.matrix[:, : model.size]
+    felt = column_space(_weights(model, scale) * ~standing[:, None] @ moving)
     model = replace(model, cost=model.cost - felt @ felt.T @ model.cost)
 
-    bounded = (
-        model.rows.matrix[:, :size] if K is None else np.vstack([model.rows.matrix[:, :size], K])
-    )
-    tracked = seen_part(
-        model.A, np.vstack([_weights(model, scale), unit_rows(bounded, scale)]), scale
-    )
+    bounded = unit_rows(rows if K is None else np.vstack([rows, K]), scale)
+    tracked = seen_part(model.A, np.vstack([_weights(model, scale), bounded]), scale)
     model = replace(projected(model, tracked), tracked=tracked)
     weighed = seen_part(model.A, _weights(model, scale), scale)
     if K is None and _has_costless_input(projected(model, weighed), scale):
@@ -122,7 +144,10 @@ def projected(model: Model, keep: Array) -> Model:
 
 
 def _with_exact_integrators(A: Array, scale: Array) -> Array:
-    """A target that lies out of reach would travel far along one that leaks, for a tiny gain."""
+    """``A`` with what is nearly an integrator rounded to one.
+
+    A target that lies out of reach would travel far along one that leaks, for a tiny gain.
+    """
     basis = without_negligible(unseen(A, A[:0], 1.0, scale))
     return A - (A - np.eye(len(A))) @ (scale[:, None] * basis @ basis.T / scale)
 

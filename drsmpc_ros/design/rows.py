@@ -73,7 +73,7 @@ def build_rows(problem: Problem, actuators: Actuators, signals: Array, past: Arr
             (False, past[0, j], (low, high), 1.0),
             (True, past[0, j] - past[min(1, len(past) - 1), j], (-step, step), _CHANGE_RISK),
         ):
-            if np.isfinite(limits).any():
+            if np.isfinite(limits).any() or actuators.rate_plus[j] != actuators.rate_minus[j]:
                 own = _is_inside(entries[: len(problem.constraints)], row, *limits)
                 entries.append((row, *limits, 1.0 if own else min(risk, fallback)))
                 places.append(f"saturation{'.change' * change} ({name})")

@@ -15,7 +15,6 @@ from drsmpc_ros.design.steady_states import Equilibria
 from drsmpc_ros.numerics.arrays import Array
 from drsmpc_ros.numerics.least_distance import TOLERANCE
 from drsmpc_ros.numerics.linalg import quadratic, root, unit_directions
-from drsmpc_ros.numerics.modes import unit_rows
 from drsmpc_ros.numerics.rank import (
     NEGLIGIBLE,
     pseudo_inverse,
@@ -29,15 +28,16 @@ _TIE_BREAK = 1e-2
 _REACHED = 1e-4
 # Rounding hides the bounds from a setpoint so many units away, so it is brought closer, in steps.
 _TOO_FAR, _CLOSER = 1e8, 100.0
-# An input at rest is pressed against its limit by up to so many stds of its usual feedback.
+# An input at rest is pressed against its limit by up to so many stds of its usual feedback, which
+# noise all but never outweighs.
 _PRESSURE = 4.0
 
 
 class Named:
     """The signals that a reference names, and how far a point is from values of them.
 
-    ``index`` leaves out constants, and the ``ignored`` signals of modes without a weight.
-    ``signals`` maps ``(point, 1)`` to the rest. ``to_point`` maps a change of them to the least
+    ``index`` lists them, less the constants and the signals of modes without a weight.
+    ``signals`` maps ``(point, 1)`` to their values. ``to_point`` maps a change of them to the least
     change of a point that makes it, and ``weight`` to a vector whose square is its size.
     ``input_std`` is that of the feedback in ``design``, which spares no input.
     """
@@ -45,13 +45,9 @@ class Named:
     def __init__(self, design: Design, asked: np.ndarray) -> None:
         model, feedback, n = design.model, design.feedback, design.model.n
         size = np.append(feedback.state_size, np.diag(model.effort) ** -0.5)
-        scaled = unit_rows(model.signals[:, :-1], size)[:, : model.size]
-        dropped = scaled @ (np.eye(model.size) - model.weighed) * size[: model.size]
-        unweighed = without_negligible(dropped).any(axis=1)
         moved = np.abs(model.signals[:, :-1]) @ np.append(feedback.state_reach, size[model.size :])
         constant = (moved == 0) & bool(len(model.constants))
-        self.ignored = np.flatnonzero(asked & unweighed)
-        self.index = np.flatnonzero(asked & ~unweighed & ~constant)
+        self.index = np.flatnonzero(asked & ~design.unweighed_signals & ~constant)
         self.signals = model.signals[self.index]
 
         spread = size[:, None] ** 2 * self.signals[:, :-1].T

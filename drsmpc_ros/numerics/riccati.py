@@ -47,13 +47,14 @@ class Sweep:
         flat = np.concatenate([*parts, state, np.zeros((*state.shape[:-1], m))], axis=-1)
         return flat.reshape(*flat.shape[:-1], -1, n + m)
 
-    def settling(self, state: Array, first: int) -> Array:
-        """As `roll_out` with ``y = 0``, from the stage ``first`` on."""
-        points = []
+    def continued(self, point: Array, first: int) -> Array:
+        """The points from the stage ``first`` on, under feedback around its ``point``."""
+        points, n = [point], self._gains.shape[2]
         for gain, step in zip(self._gains[first:], self._steps[first:], strict=True):
-            points.append(np.concatenate([state, gain @ state]))
-            state = step @ points[-1]
-        return np.vstack([*points, np.pad(state, (0, self._gains.shape[1]))])
+            state = points[-1][:n]
+            points[-1] = np.concatenate([state, point[n:] + gain @ (state - point[:n])])
+            points.append(np.concatenate([step @ points[-1], point[n:]]))
+        return np.array(points)
 
     def decision(self, points: Array) -> Array:
         """The ``y`` that gives these points, one for each stage."""
@@ -110,7 +111,7 @@ def _runs(factors: Array, gains: Array, steps: list[Array], length: int) -> list
     before: tuple[Any, ...] = ()
     for first in range(0, len(steps), length):
         span = slice(first, first + length)
-        parts = factors[span], gains[span], steps[span]
+        parts: tuple[Any, ...] = factors[span], gains[span], steps[span]
         runs.append(
             runs[-1] if runs and all(map(np.array_equal, parts, before)) else _roll_out(*parts)
         )
@@ -122,7 +123,8 @@ def _roll_out(factors: Array, gains: Array, steps: list[Array]) -> Array:
     """Maps the state and the ``y`` of some stages to their points and the state after them."""
     count, m, n = gains.shape
     pick = np.eye(n + count * m)
-    state, points = pick[:n], []
+    state: Array = pick[:n]
+    points = []
     for stage, inverse in enumerate(np.linalg.inv(factors)):
         move = inverse @ pick[n + stage * m : n + (stage + 1) * m]
         points.append(np.vstack([state, gains[stage] @ state + move]))

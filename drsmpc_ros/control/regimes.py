@@ -10,7 +10,7 @@ import numpy as np
 from drsmpc_ros.control.command import Limiter
 from drsmpc_ros.control.estimate import Estimator
 from drsmpc_ros.control.solve import Planners
-from drsmpc_ros.control.stages import Goal
+from drsmpc_ros.control.stages import Stager
 from drsmpc_ros.control.tighten import Tightener
 from drsmpc_ros.design.design import Assembly, Design
 from drsmpc_ros.design.path import Paths
@@ -24,12 +24,12 @@ _MEMORY, _PATTERN = 100.0, 2.5
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Mode:
+class Regime:
     """One design of these ``variants``, with what it needs for each step of a tick."""
 
     design: Design
     variants: Variants
-    goal: Goal
+    stager: Stager
     estimator: Estimator
     tightener: Tightener
     planners: Planners
@@ -42,26 +42,26 @@ class Mode:
         _, first = self.estimator.update(estimate, None, planned, readings, (), None)
         for belief in (first, self.design.observer.cycle[0]):
             self.tightener.tubes(None, belief)
-        for planner in self.planners.by_reference[: 1 + moving]:
-            planner.prepare()
+        for kind in {self.design.keeps_moving, moving or self.design.keeps_moving}:
+            self.planners.pair(kind)[0].prepare()
 
 
-class Modes(NamedTuple):
+class Regimes(NamedTuple):
     """All that a tick may choose from. The first spares no input; ``lossy`` is its stand-in."""
 
-    ready: Sequence[Mode]
-    lossy: Mode
+    ready: Sequence[Regime]
+    lossy: Regime
 
     @property
-    def all(self) -> list[Mode]:
+    def all(self) -> list[Regime]:
         """Every one of them."""
         return [*self.ready, self.lossy]
 
-    def best(self, setpoint: Array, loads: Array, losing: bool) -> Mode:
+    def best(self, setpoint: Array, loads: Array, losing: bool) -> Regime:
         """The one that comes nearest the setpoint. Samples are being lost if ``losing``."""
-        modes = [self.lossy if losing else self.ready[0], *self.ready[1:]]
-        selectors = [mode.goal.selector for mode in modes]
-        return modes[selectors.index(best_of(selectors, setpoint, loads))]
+        regimes = [self.lossy if losing else self.ready[0], *self.ready[1:]]
+        selectors = [regime.stager.selector for regime in regimes]
+        return regimes[selectors.index(best_of(selectors, setpoint, loads))]
 
 
 class Losses(NamedTuple):
@@ -80,35 +80,32 @@ class Losses(NamedTuple):
 
 
 class Builder:
-    """Builds the modes of a problem, and keeps their parts for later ones. No tick calls it."""
+    """Builds the regimes of a problem, and keeps their parts for later ones. No tick calls it."""
 
     def __init__(self, problem: Problem) -> None:
         self._assembly = Assembly(problem)
-        self._plain: dict[bytes, Design] = {}
         self._variants: dict[Design, Variants] = {}
         self._parts: dict[Design, tuple[Estimator, Tightener, Planners, Limiter]] = {}
         self._paths: dict[TargetSelector, Paths] = {}
 
-    def modes(self, setpoints: Array, loads: Array | None = None) -> Modes:
+    def regimes(self, setpoints: Array, loads: Array | None = None) -> Regimes:
         """Those that a reference may need, with the best for these loads or else for the first."""
-        setpoint, named = setpoints[-1], ~np.isnan(setpoints[-1])
-        if (key := named.tobytes()) not in self._plain:
-            self._plain[key] = self._assembly.design_for(named)
-        if (plain := self._plain[key]) not in self._variants:
+        setpoint, plain = setpoints[-1], self._assembly.design_for(setpoints)
+        if plain not in self._variants:
             self._variants[plain] = Variants(plain, setpoint)
         variants, loads = self._variants[plain], plain.first_loads if loads is None else loads
         # Loads and trajectories can bring any input to rest while the controller runs.
         others = variants.for_any_load() if len(loads) > 1 or len(setpoints) > 1 else []
         ready = dict.fromkeys([variants.base, *others, variants.best(setpoint, loads)])
-        *modes, lossy = self._made(variants, [*ready, variants.lossy], setpoints)
-        return Modes(modes, lossy)
+        *regimes, lossy = self._made(variants, [*ready, variants.lossy], setpoints)
+        return Regimes(regimes, lossy)
 
-    def carried_over(self, mode: Mode, setpoints: Array) -> Mode:
-        """The design of an earlier mode, under this reference."""
-        return self._made(mode.variants, [mode.design], setpoints)[0]
+    def carried_over(self, regime: Regime, setpoints: Array) -> Regime:
+        """The design of an earlier regime, under this reference."""
+        return self._made(regime.variants, [regime.design], setpoints)[0]
 
-    def _made(self, variants: Variants, designs: list[Design], setpoints: Array) -> list[Mode]:
-        base, modes = variants.selector(variants.base, setpoints[-1]), []
+    def _made(self, variants: Variants, designs: list[Design], setpoints: Array) -> list[Regime]:
+        base, regimes = variants.selector(variants.base, setpoints[-1]), []
         if base not in self._paths:
             self._paths[base] = Paths(variants.base, base.named)
         path = self._paths[base].along(setpoints[:, base.named.index])
@@ -118,6 +115,6 @@ class Builder:
                 tightener = Tightener(design, design.problem.horizon, estimator)
                 self._parts[design] = estimator, tightener, Planners(design), Limiter(design)
             selector = variants.selector(design, setpoints[-1])
-            goal = Goal(selector, self._paths[base], path, setpoints[-1])
-            modes.append(Mode(design, variants, goal, *self._parts[design]))
-        return modes
+            stager = Stager(selector, self._paths[base], path, setpoints[-1])
+            regimes.append(Regime(design, variants, stager, *self._parts[design]))
+        return regimes
