@@ -204,6 +204,16 @@ def test_a_stray_entry_moves_nothing(entry, weight):
     assert Controller(problem).step([0, 0.001, 0]).u == pytest.approx([0, 0], abs=1e-9)
 
 
+@pytest.mark.parametrize("changes", [{}, {"reference": {"x2": 1}, "saturation": {"max": 0.5}}])
+@pytest.mark.parametrize("entry", [1e-15, 1e-12, 1e-10])
+def test_an_integrator_that_acts_only_through_a_stray_entry_is_left_to_run(entry, changes):
+    exact = scalar(A=[[1, 0], [0, 0.9]], B=0.1 * np.eye(2), Q=[0, 1], **changes)
+    stray = exact.replace(A=[[1, 0], [entry, 0.9]])
+    assert Controller(stray).step([3, 2]).u == pytest.approx(
+        Controller(exact).step([3, 2]).u, abs=1e-8
+    )
+
+
 @pytest.mark.parametrize("values", [[51, 31], [51, 20], [60, 60]])
 def test_a_constant_trajectory_is_the_setpoint(values):
     schedule = {"time": [0, 3000], "T1": [values[0]] * 2, "T2": [values[1]] * 2}

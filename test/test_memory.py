@@ -63,6 +63,15 @@ def test_a_command_that_the_caller_changes_is_not_remembered():
     assert changed.step([1]).u == untouched.step([1]).u
 
 
+@pytest.mark.parametrize("capacity", [200, 300_000])
+def test_reading_a_step_changes_no_later_command_by_a_bit(capacity, monkeypatch):
+    monkeypatch.setattr("drsmpc_ros.numerics.cache.CAPACITY", capacity)
+    run, controller = run_of(plant("two_mass", steps=60)), Controller(plant("two_mass"))
+    for x, u in zip(run.x, run.u, strict=True):
+        step = controller.step(x)
+        assert step.u == u and min(step.costs) < np.inf and controller.target.reached
+
+
 def test_naming_one_disturbance_leaves_the_forecast_of_the_other():
     by_name, whole = Controller(TWO_LOADS), Controller(TWO_LOADS)
     for controller in (by_name, whole):

@@ -29,6 +29,9 @@ CASES = {
         reference={"x1": 2},
         simulation={"x0": [1, 2]},
     ),
+    "idle axis": scalar(
+        A=[[1, 0], [0, 0.9]], B=0.1 * np.eye(2), Q=[0, 1], simulation={"x0": [3, 2]}
+    ),
     "sensed cart": sensed_cart(bias=1),
     "heater_kit": plant("heater_kit"),
     **{f"random {seed}": random_problem(seed) for seed in range(6)},

@@ -66,15 +66,11 @@ class Plan:
     def both_costs(self) -> tuple[float, float]:
         """Of Strategy 1 and Strategy 2. One that lost unsolved is solved now."""
 
-        def alone(tubes: Tubes) -> float:
-            plan = self.planner.plan(self.stages, tubes)
-            return inf if plan is None else plan.cost
-
-        first, second = self.costs
-        return (
-            alone((self.tubes[0], None)) if first is None else first,
-            alone((None, self.tubes[1])) if second is None else second,
+        first, second = (
+            self.planner.cost_of(self.stages, self.tubes, carried) if cost is None else cost
+            for carried, cost in zip((False, True), self.costs, strict=True)
         )
+        return first, second
 
     @property
     def ends_in_terminal_set(self) -> bool:
@@ -112,8 +108,11 @@ class Planner(Cached):
         self._residuals = np.asfortranarray(np.hstack(both).T)
         self._bounds = memoized(self._bounded, 2 * self._excesses)
         self._sheets: list[Callable[[Array], Array]] = [self._from_estimate, self._from_nominal]
-        # The last optimum of either strategy is a good start for a working set.
-        self._solvers: Sequence[AllRows | WorkingSet] = [WorkingSet(qp, solver)] * 2
+        # One for each strategy, and a spare. Either strategy's rows are a good working set.
+        self._solvers: Sequence[AllRows | WorkingSet] = [
+            *[WorkingSet(qp, solver)] * 2,
+            WorkingSet(qp, solver),
+        ]
 
     def plan(self, stages: Stages, tubes: Tubes) -> Plan | None:
         """The cheaper plan of the strategies that have a tube, if either is feasible.
@@ -129,7 +128,7 @@ class Planner(Cached):
         )
         winner = floors[0] > floors[1] * TIE
         sheet = self._pose(stages, tubes[winner], winner)
-        best = self._solve(winner, sheet)
+        best = self._solve(self._solvers[winner], sheet)
         cost, floor = floors[winner] + self._weight * best.square, floors[not winner]
         # What the other strategy must beat, given that a tie goes to Strategy 1.
         to_beat = cost * TIE if winner else cost / TIE
@@ -137,7 +136,7 @@ class Planner(Cached):
         if floor < to_beat:
             its_sheet = self._pose(stages, tubes[not winner], not winner)
             if floor + self._weight * best.least_square(its_sheet, self._excesses // 2) < to_beat:
-                rival = self._solve(not winner, its_sheet)
+                rival = self._solve(self._solvers[not winner], its_sheet)
                 if (other := floor + self._weight * rival.square) < to_beat:
                     winner, best, sheet, cost, other = not winner, rival, its_sheet, other, cost
         if not cost < inf:
@@ -145,6 +144,15 @@ class Planner(Cached):
         planned = sheet[self._excesses :] if best.y is None else sheet[self._excesses :] + best.rest
         costs = (other, cost) if winner else (cost, other)
         return Plan(self, stages, tubes, winner, best.y, planned, costs)
+
+    def cost_of(self, stages: Stages, tubes: Tubes, carried: bool) -> float:
+        """Of one strategy. A spare solver finds it, so that no later plan changes by a bit."""
+        tube, solver = tubes[carried], self._solvers[-1]
+        assert tube is not None
+        solver.reset()
+        residual = self._residuals.dot(stages.parameters).reshape(2, -1)[int(carried)]
+        square = self._solve(solver, self._pose(stages, tube, carried)).square
+        return float(residual @ residual) + tube.cost + self._weight * square
 
     def with_decision(
         self, stages: Stages, tubes: Tubes, carried: bool, y: Array
@@ -167,7 +175,7 @@ class Planner(Cached):
         qp, size, width = self.qp, self.qp.size, self.qp.design.layout.size
         if isinstance(self._solvers[0], WorkingSet) and fits((len(qp) + size) * (size + width)):
             self._sheets = [np.asfortranarray(sheet(np.eye(width)).T).dot for sheet in self._sheets]
-            self._solvers = [AllRows(qp, self._solver) for _ in range(2)]
+            self._solvers = [AllRows(qp, self._solver) for _ in self._solvers]
 
     def reset(self) -> None:
         """Forget the warm starts."""
@@ -182,11 +190,11 @@ class Planner(Cached):
             return sheet + self._bounded(tube, stages.sides)
         return daxpy(self._bounds(tube), sheet)
 
-    def _solve(self, carried: bool, sheet: Array) -> Optimum:
+    def _solve(self, solver: AllRows | WorkingSet, sheet: Array) -> Optimum:
         worst = sheet.item(sheet[: self._excesses].argmax())
         if worst <= 0:
             return ORIGIN
-        return self._solvers[carried].solve(sheet) if worst < HOPELESS else INFEASIBLE
+        return solver.solve(sheet) if worst < HOPELESS else INFEASIBLE
 
     def _from_estimate(self, parameters: Array) -> Array:
         return self._from_nominal(self.qp.prediction.restarted(parameters))

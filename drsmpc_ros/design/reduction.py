@@ -46,7 +46,7 @@ def with_constants_as_loads(problem: Problem, plant: Model) -> Model:
     inputs = unit_rows(plant.B.T, 1 / scale)
     basis = without_negligible(unseen(plant.A.T, inputs, 1.0, 1 / scale))
     # Which state a new value of a constant is put down to must not depend on the bounds.
-    constants, reach = basis.T / scale, _reach_scale(problem, plant)
+    constants, reach = basis.T / scale, _reach_scale(problem, plant, NEGLIGIBLE)
     on_reach = unit_rows(constants, reach) * reach
     directions = reach[:, None] * np.linalg.solve(on_reach @ (constants * reach).T, on_reach).T
     named = ~np.isnan(problem.constants)
@@ -182,7 +182,7 @@ def _weights(model: Model, scale: Array) -> Array:
     return rows / largest
 
 
-def _reach_scale(problem: Problem, model: Model) -> Array:
-    """How far the inputs move each state. One that they do not move keeps the model's scale."""
+def _reach_scale(problem: Problem, model: Model, least: float = 0.0) -> Array:
+    """How far the inputs move each state, or its scale if that is at most ``least`` of it."""
     moved = scaling.reach(model.A, model.B, model.effort, scaling.ticks(problem))
-    return np.where(moved > NEGLIGIBLE * model.scale, moved, model.scale)
+    return np.where(moved > least * model.scale, moved, model.scale)
