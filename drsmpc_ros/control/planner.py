@@ -108,11 +108,9 @@ class Planner(Cached):
         self._residuals = np.asfortranarray(np.hstack(both).T)
         self._bounds = memoized(self._bounded, 2 * self._excesses)
         self._sheets: list[Callable[[Array], Array]] = [self._from_estimate, self._from_nominal]
-        # One for each strategy, and a spare. Either strategy's rows are a good working set.
-        self._solvers: Sequence[AllRows | WorkingSet] = [
-            *[WorkingSet(qp, solver)] * 2,
-            WorkingSet(qp, solver),
-        ]
+        # One for each strategy. The last rows of either are a good working set.
+        self._solvers: Sequence[AllRows | WorkingSet] = [WorkingSet(qp, solver)] * 2
+        self._spare: AllRows | WorkingSet | None = None
 
     def plan(self, stages: Stages, tubes: Tubes) -> Plan | None:
         """The cheaper plan of the strategies that have a tube, if either is feasible.
@@ -147,7 +145,8 @@ class Planner(Cached):
 
     def cost_of(self, stages: Stages, tubes: Tubes, carried: bool) -> float:
         """Of one strategy. A spare solver finds it, so that no later plan changes by a bit."""
-        tube, solver = tubes[carried], self._solvers[-1]
+        self._spare = solver = self._spare or type(self._solvers[0])(self.qp, self._solver)
+        tube = tubes[carried]
         assert tube is not None
         solver.reset()
         residual = self._residuals.dot(stages.parameters).reshape(2, -1)[int(carried)]
@@ -175,7 +174,7 @@ class Planner(Cached):
         qp, size, width = self.qp, self.qp.size, self.qp.design.layout.size
         if isinstance(self._solvers[0], WorkingSet) and fits((len(qp) + size) * (size + width)):
             self._sheets = [np.asfortranarray(sheet(np.eye(width)).T).dot for sheet in self._sheets]
-            self._solvers = [AllRows(qp, self._solver) for _ in self._solvers]
+            self._solvers = [first := AllRows(qp, self._solver), first.twin()]
 
     def reset(self) -> None:
         """Forget the warm starts."""

@@ -28,18 +28,16 @@ class Planners:
 
     def pair(self, moving: bool) -> tuple[Planner, Planner]:
         """The paper's problem and the approach, for a setpoint or for a ``moving`` reference."""
-        if moving not in self._pairs:
-            design, solver = self._design, self._design.problem.controller.solver
-            kind: type[Planner] = Planner
-            if solver == "socp":
-                from drsmpc_ros.control.cone import ConePlanner as kind  # It loads cvxpy.
+        return self._pairs.get(moving) or self._pairs.setdefault(moving, self._pair(moving))
 
-            qp = Qp.with_terminal_set(design, Ending.FREE if moving else setpoint_ending(design))
-            self._pairs[moving] = (
-                kind(qp, solver),
-                Planner(approach_qp(design, moving=moving), "daqp"),
-            )
-        return self._pairs[moving]
+    def _pair(self, moving: bool) -> tuple[Planner, Planner]:
+        design, solver = self._design, self._design.problem.controller.solver
+        kind: type[Planner] = Planner
+        if solver == "socp":
+            from drsmpc_ros.control.cone import ConePlanner as kind  # It loads cvxpy.
+
+        qp = Qp.with_terminal_set(design, Ending.FREE if moving else setpoint_ending(design))
+        return kind(qp, solver), Planner(approach_qp(design, moving=moving), "daqp")
 
     def reset(self) -> None:
         """Forget the warm starts."""

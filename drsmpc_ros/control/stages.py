@@ -56,6 +56,9 @@ class Stager(Cached):
         self._target = latest(partial(self._steady_target, values=last[selector.named.index]))
         self._leaves_out_inputs = not self.design.feedback.K.any(axis=1).all()
         self._keeps_moving, self._layout = self.design.keeps_moving, self.design.layout
+        # Without loads, the target is the same at every tick.
+        loads = self.design.first_loads
+        self._fixed = self._target(loads.tobytes()) if len(loads) == 1 else None
         self.settles_at = np.inf if self._keeps_moving else len(path.points) - 1
 
     def stages(self, estimate: Array, reference: Series, forecast: Series, clock: int) -> Stages:
@@ -63,7 +66,7 @@ class Stager(Cached):
         foreseen = clock < forecast.end and forecast.changes(clock, self.design.problem.horizon + 1)
         if foreseen or clock - reference.start < self.settles_at:
             return self._along_path(estimate, reference.start, forecast, clock)
-        theta, pressure = self._target(estimate[self._layout.loads].tobytes())
+        theta, pressure = self._fixed or self._target(estimate[self._layout.loads].tobytes())
         if pressure is not None:
             return self._posed(
                 theta, estimate, estimate[self._layout.loads], pressure, moving=False

@@ -5,7 +5,6 @@ as gas and brake, are planned as one signed input and shared out, so that they n
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +21,7 @@ class Actuators:
     """``u = base + plus max(v, 0) + minus min(v, 0)``, and back: ``v = effect (u − base)``.
 
     ``rate_plus`` and ``rate_minus`` limit the change of ``v`` in a tick, on each side of 0.
+    They differ for some input if it ``has_two_rates``.
     """
 
     base: Array
@@ -30,16 +30,12 @@ class Actuators:
     effect: Array
     rate_plus: Array
     rate_minus: Array
+    has_two_rates: bool
 
     @property
     def direct(self) -> bool:
         """Whether ``u`` is ``v``."""
         return self.plus.shape[0] == self.plus.shape[1]
-
-    @cached_property
-    def has_two_rates(self) -> bool:
-        """Whether the limit on the change of some planned input depends on its side."""
-        return bool((self.rate_plus != self.rate_minus).any())
 
     @property
     def slope(self) -> Array:
@@ -104,8 +100,8 @@ def find_actuators(problem: Problem, scale: Array) -> Actuators:
         left = [i for i in left if not ratio[i]]
     plus, minus, effect = map(np.array, zip(*planned, strict=True))
     with np.errstate(divide="ignore"):
-        rates = [(problem.max_change / np.abs(side)).min(axis=1) for side in (plus, minus)]
-    return Actuators(base, plus.T, minus.T, effect, *rates)
+        up, down = [(problem.max_change / np.abs(side)).min(axis=1) for side in (plus, minus)]
+    return Actuators(base, plus.T, minus.T, effect, up, down, bool((up != down).any()))
 
 
 def input_limits(problem: Problem) -> tuple[Array, Array]:

@@ -108,7 +108,8 @@ class Prediction:
             points[..., : self.horizon + 1, :] -= self._decay(error)
         distance = points[..., -1, :n] + change @ (self._shift - self._steady[:, :m])[:n].T
         theta = parameters[..., :m] + change
-        return Trajectory(points + (target + shift)[..., None, :], theta, distance)
+        points += (target + shift)[..., None, :]
+        return Trajectory(points, theta, distance)
 
     def residual(self, parameters: Array) -> Array:
         """A vector whose square is the cost at ``y = 0``."""

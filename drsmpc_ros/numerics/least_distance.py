@@ -6,6 +6,7 @@ Both solvers give the same solution. Each keeps a warm start, which changes only
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from math import inf
 from typing import Protocol
@@ -95,15 +96,21 @@ class AllRows:
             np.append(scale, -scale),
         )
         self.slopes = slopes[rows] * scale[:, None]
-        self._solver = make_solver(solver, self.slopes)
+        self._name, self._solver = solver, make_solver(solver, self.slopes)
+
+    def twin(self) -> "AllRows":
+        """Another one, which shares all but the warm start."""
+        twin = copy(self)
+        twin._solver = make_solver(self._name, self.slopes)
+        return twin
 
     def solve(self, excess: Array) -> Optimum:
         """For this excess at ``y = 0``."""
-        if len(fixed := excess[self._fixed]) and fixed.item(fixed.argmax()) > TOLERANCE:
+        if len(fixed := excess.take(self._fixed)) and fixed.item(fixed.argmax()) > TOLERANCE:
             return INFEASIBLE
         if not (count := len(self._rows)):
             return ORIGIN
-        bounds = excess[self._movable] * self._signed
+        bounds = excess.take(self._movable) * self._signed
         square, y = self._solver.solve(bounds[:count], bounds[count:])
         if y is None:
             return INFEASIBLE
@@ -152,7 +159,8 @@ class WorkingSet:
                 break
             if not movable.any():
                 continue
-            rows, M = np.append(rows, new[movable]), np.vstack([M, slopes])
+            rows = np.append(rows, new[movable])
+            M = np.vstack([M, slopes]) if len(M) else slopes
             square, y, active, multipliers = self._on(
                 rows, M, lower[rows], upper[rows], sides[rows]
             )
@@ -177,9 +185,11 @@ class WorkingSet:
     ) -> tuple[float, Array | None, np.ndarray, Array | None]:
         """Solve on these rows alone. ``sides`` is 1 on an upper bound, −1 on a lower, else 0."""
         used, softness = np.flatnonzero(M.any(axis=0))[-1] + 1, self._qp.softness[rows]
-        table = np.hstack([M[:, :used], np.diag(softness)[:, softness > 0]])
-        norm = np.linalg.norm(table, axis=1)
-        table /= norm[:, None]
+        table = M[:, :used]
+        if softness.any():
+            table = np.hstack([table, np.diag(softness)[:, softness > 0]])
+        norm = np.sqrt(np.einsum("ij,ij->i", table, table))
+        table = table / norm[:, None]
         # The solution lies in the span of the rows, which is far smaller than the whole space.
         basis = None
         if len(M) < table.shape[1]:
@@ -212,7 +222,7 @@ class _Slopes:
         """Those of the rows that ``y`` moves, and which these are. The rows must rise."""
         slopes = self._qp.gradients(rows) if len(rows) > len(self._table) else self._kept(rows)
         movable = np.einsum("ij,ij->i", slopes, slopes) > _IMMOVABLE**2
-        return slopes[movable], movable
+        return slopes if movable.all() else slopes[movable], movable
 
     def _kept(self, rows: np.ndarray) -> Array:
         if len(new := rows[self._place[rows] < 0]):
