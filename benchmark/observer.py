@@ -25,14 +25,14 @@ def main() -> None:
     rows = []
     for name, sensed in cases.items():
         sensed = sensed.with_options("simulation", steps=STEPS)
-        pair = [Controller(p) for p in (sensed, sensed.replace(sensors=None, noise_bias=None))]
+        pair = sensed, sensed.replace(sensors=None, noise_bias=None)
         times: list[list[list[float]]] = [[], []]
         for run in range(RUNS):
-            readings = [simulate(controller, 0, run).readings for controller in pair]
+            readings = [simulate(Controller(problem), 0, run).readings for problem in pair]
             for _ in range(PASSES):
-                for controller, ticks, found in zip(pair, readings, times, strict=True):
-                    controller.reset()
-                    found.append(timed(controller.step, ticks))
+                for problem, ticks, found in zip(pair, readings, times, strict=True):
+                    # A new controller, whose caches have not yet met the filter's start-up.
+                    found.append(timed(Controller(problem).step, ticks))
         ours, plain = np.median(times, axis=(1, 2))
         starting = np.median(np.array(times)[:, :, :START], axis=(1, 2))
         rows.append([name, plain, ours, ours / plain, starting[0] / starting[1]])
