@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 import pytest
 
-from drsmpc_ros import Controller
+from drsmpc_ros import Controller, Problem
 from drsmpc_ros.sim.montecarlo import monte_carlo
 
 import textbook
@@ -84,6 +84,28 @@ def test_a_speed_that_a_bound_stops_is_not_called_reached():
     controller.step([4.95, 0])
     assert not controller.target.reached and controller.target.state[1] < 0.05
     assert "as far as they allow" in controller.target.warning
+
+
+@pytest.mark.parametrize("level", [0.9, 1.001, 2, 2.999])
+@pytest.mark.parametrize("flow", [-0.1, 0, 0.1])
+def test_a_level_on_its_bound_fails_only_a_reference_that_drives_it_further(level, flow):
+    tank = Problem(
+        dt=1,
+        horizon=15,
+        states=["level", "flow"],
+        A=[[1, 0.1], [0, 0.8]],
+        B=[0, 0.2],
+        Q=[0, 1],
+        R=0.1,
+        noise_std=[0.002, 0.002],
+        constraints=[{"state": "level", "min": 1, "max": 3, "risk": 0.05}],
+        reference={"flow": flow},
+    )
+    controller = Controller(tank)
+    controller.step([level, 0])
+    outwards = flow * (level - 2) > 0
+    assert controller.target.reached != outwards
+    assert bool(controller.target.warning) == outwards
 
 
 @pytest.mark.parametrize("weight", [0, 0.01])

@@ -82,7 +82,10 @@ def aimed_point(
         return rows.matrix @ point
 
     def beyond(point: Array) -> Array:
-        return (wanted := row_values(point)) - wanted.clip(*tube.bounds)
+        """Where such a mode is now is not the reference's doing, so only going further counts."""
+        (lower, upper), wanted = tube.bounds, row_values(point)
+        now = np.where(design.unweighed(rows.matrix), rows.matrix @ point, np.nan)
+        return wanted - wanted.clip(np.fmin(lower, now), np.fmax(upper, now))
 
     point = row_at(stager.path.points, index) + at_rest
     point = _placed(

@@ -46,12 +46,16 @@ class Design:
         """Whether a mode without a weight may move on, but is planned for its bound or the gain."""
         return bool((self.model.weighed != self.model.tracked).any())
 
+    def unweighed(self, rows: Array) -> np.ndarray:
+        """Which of these functions of a point take part in an undamped mode that has no weight."""
+        model, size = self.model, self.feedback.state_size
+        rows = unit_rows(rows[:, : model.size], size)
+        return np.abs((rows - rows @ model.weighed) * size).max(axis=1) >= NEGLIGIBLE
+
     @property
     def unweighed_signals(self) -> np.ndarray:
-        """Which states and outputs take part in an undamped mode that has no weight."""
-        model, size = self.model, self.feedback.state_size
-        signals = unit_rows(model.signals[:, : model.size], size)
-        return np.abs((signals - signals @ model.weighed) * size).max(axis=1) >= NEGLIGIBLE
+        """The same for the states and outputs."""
+        return self.unweighed(self.model.signals)
 
     @cached_property
     def regulator(self) -> Feedback:
