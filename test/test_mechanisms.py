@@ -50,3 +50,12 @@ def test_a_target_out_of_reach_does_not_travel_along_an_integrator_for_a_stray_e
     controller = Controller(problem.replace(saturation={"min": -1, "max": 1}, reference={"x2": 5}))
     assert controller.step([0, 0]).u == pytest.approx([0, 1], abs=1e-6)
     assert controller.target.state == pytest.approx([0, 1], abs=0.01)
+
+
+@pytest.mark.parametrize("terminal", ["tracking", "invariant"])
+def test_on_the_open_side_of_a_bound_the_command_grows_with_the_distance(terminal):
+    bound = {"state": [1], "max": 1, "risk": 0.05}
+    problem = scalar(A=0.99, B=0.01, noise_std=0.002, constraints=[bound])
+    problem = problem.with_options("controller", terminal=terminal)
+    near, far = (Controller(problem).step([x]).u for x in (-1, -1000))
+    assert far == pytest.approx(1000 * near)
