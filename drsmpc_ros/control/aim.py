@@ -154,7 +154,7 @@ def _unfollowed(selector: TargetSelector, setpoint: Array, signals: Array) -> st
     if not left_out.any():
         return ""
     if not np.isnan(setpoint[: model.n]).any():
-        left_out &= setpoint != model.signals @ np.append(model.rest, 1)
+        left_out &= setpoint != model.signals_at_rest
     names, unweighed = np.array(design.problem.signal_names.stated), design.unweighed_signals
     if (idle := names[left_out & unweighed]).size:
         return f"{', '.join(idle)} has no weight in the cost, so its reference is not followed"

@@ -61,7 +61,7 @@ class Prediction:
         tail: Sequence[int] = (),
         tail_share: float = 1.0,
     ) -> None:
-        model, feedback, equilibria = design.model, design.feedback, design.equilibria
+        model, equilibria = design.model, design.equilibria
         self.design, self.horizon, self.ending = design, horizon, ending
         self.lengths = [1] * horizon + [*tail]
         self.indirect = design.problem.controller.initialization == "indirect"
@@ -70,7 +70,7 @@ class Prediction:
         # How the points that the cost is measured from move with θ.
         self._shift = equilibria.point[:, :m] * (ending is Ending.TRACKING)
         # |y| = 1 moves the most sensitive row by about one of its units.
-        scale = (feedback.row_reach / design.tube.unit).max(initial=0.0) or 1.0
+        scale = design.tube.sensitivity or 1.0
         self.weight = float(scale**-2)
 
         stages = {length: held(model.A, model.B, model.cost, length) for length in {*self.lengths}}

@@ -150,8 +150,7 @@ class Assembly:
             self._motions[key] = reduction.motion_of(self._problem, whole, named)
         if not (motion := self._motions[key]).directions.size:
             return self.first
-        at_rest = whole.signals[named] @ np.append(whole.rest, 1)
-        standing = motion.standing(setpoints[:, named] - at_rest)
+        standing = motion.standing(setpoints[:, named] - whole.signals_at_rest[named])
         if (case := (key, standing.tobytes())) not in self._designs:
             model, K = self._stabilised(motion.directions, standing)
             design = self.first.with_gain(K, model)

@@ -55,7 +55,7 @@ def waypoint(design: Design, theta: Array, loads: Array, state: Array) -> Array:
     the plant would travel outside them, in recovery, all the way there.
     """
     feedback, equilibria, (size, m) = design.feedback, design.equilibria, design.model.B.shape
-    sensitivity = (feedback.row_reach / design.tube.unit).max(initial=0.0)
+    sensitivity = design.tube.sensitivity
     stride = _STRIDES[setpoint_ending(design)] / sensitivity if sensitivity else np.inf
     # A least-squares fit of η to the state. What the state leaves open stays as at the target.
     target, weight = np.concatenate([theta, loads]), root(feedback.metric)

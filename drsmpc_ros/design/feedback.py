@@ -49,13 +49,17 @@ def close_loop(model: Model, K: Array) -> Feedback:
     A_K, point = model.A + model.B @ K, np.vstack([np.eye(model.size), K])
     cost, rows = np.vstack([model.cost, model.gain_cost]) @ point, model.rows.matrix @ point
     S = lyapunov(A_K.T, cost.T @ cost)
-    pushes = model.B @ np.linalg.solve(model.effort + model.B.T @ S @ model.B, model.B.T)
-    reach = lyapunov(A_K, pushes)
+    reach = lyapunov(A_K, reach_in_a_tick(model, S))
     moved = without_negligible(np.sqrt(np.abs(reach.diagonal())), model.scale) > 0
     reach *= np.outer(moved, moved)
     direct = quadratic(model.rows.matrix[:, model.size :], np.linalg.inv(model.effort))
     state_reach, row_reach = np.abs(reach.diagonal()), quadratic(rows, reach) + direct
     return Feedback(model, K, A_K, S, rows, np.sqrt(state_reach), np.sqrt(row_reach))
+
+
+def reach_in_a_tick(model: Model, S: Array) -> Array:
+    """The ellipsoid of states that an input of unit cost reaches, if ``x'Sx`` is yet to be paid."""
+    return model.B @ np.linalg.solve(model.effort + model.B.T @ S @ model.B, model.B.T)
 
 
 def lqr(model: Model, used: np.ndarray | None = None) -> Array | None:

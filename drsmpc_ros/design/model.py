@@ -53,6 +53,11 @@ class Model:
         """The length of ``x``."""
         return len(self.A)
 
+    @property
+    def signals_at_rest(self) -> Array:
+        """The states and outputs at the operating point."""
+        return self.signals @ np.append(self.rest, 1)
+
 
 def remembered_commands(problem: Problem) -> int:
     """How many past commands the augmented state holds."""

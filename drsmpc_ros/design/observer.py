@@ -52,10 +52,6 @@ class Observer:
         following = self._in_cycle(kalman.wait(belief, present)) if stays else None
         return following or kalman.advance(belief, present)
 
-    def expected(self, belief: Belief) -> Belief:
-        """The next belief, if the sensors report when they are due."""
-        return self.advance(belief, self.filter.due(belief))
-
     def has_settled(self, belief: Belief) -> bool:
         """Whether the belief is as good as one of the cycle."""
         if (limit := self._in_cycle(belief.waited)) is None:

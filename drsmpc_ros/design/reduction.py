@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from drsmpc_ros.design import scaling
-from drsmpc_ros.design.feedback import dearer_inputs, regulator_of
+from drsmpc_ros.design.feedback import dearer_inputs, reach_in_a_tick, regulator_of
 from drsmpc_ros.design.model import Model
 from drsmpc_ros.errors import ProblemError
 from drsmpc_ros.numerics.arrays import Array
@@ -159,7 +159,7 @@ def _with_gain_weights(model: Model, scale: Array, ticks: int) -> Model:
     K, rows = regulator.K, model.rows.matrix
     unweighed = unit_rows(rows[:, : model.size], scale) @ (model.tracked - model.weighed) * scale
     rows = rows[without_negligible(unweighed).any(axis=1)]
-    pushes = model.B @ np.linalg.solve(model.effort + model.B.T @ regulator.S @ model.B, model.B.T)
+    pushes = reach_in_a_tick(model, regulator.S)
     on_state = rows @ np.vstack([np.eye(model.size), K])
     moved = quadratic(on_state, gramian(model.A + model.B @ K, pushes, ticks))
     return replace(model, gain_cost=rows / np.sqrt(ticks * positive(moved))[:, None])

@@ -132,7 +132,7 @@ class TargetSelector:
 
     def distance(self, values: Array) -> float:
         """How far these values are from the operating point."""
-        at_rest = self.named.signals @ np.append(self.design.model.rest, 1)
+        at_rest = self.design.model.signals_at_rest[self.named.index]
         return _size(self.named.weight @ (values - at_rest))
 
     def pressure(self, theta: Array, values: Array, loads: Array) -> Array | None:

@@ -98,6 +98,11 @@ class SettledTube:
         """A usual move of each row. Its unit may be far less, if the plant rests on a bound."""
         return np.maximum(self.unit, self.feedback.row_reach)
 
+    @property
+    def sensitivity(self) -> float:
+        """By how many of its units a ``θ`` of unit cost moves the most sensitive row."""
+        return float((self.feedback.row_reach / self.unit).max(initial=0.0))
+
     @cached_property
     def inset(self) -> Array:
         """How far inside those a steady state stays. An input without feedback needs none."""

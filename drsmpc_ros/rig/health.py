@@ -141,8 +141,7 @@ class Health:
     def _aim(self) -> Array:
         """The target and then the reference, each on the states and outputs."""
         if self._target is None:
-            model, setpoint = self._audit.design.model, self._problem.setpoint
-            at_rest = model.signals @ np.append(model.rest, 1)
+            at_rest, setpoint = self._audit.design.model.signals_at_rest, self._problem.setpoint
             return np.append(np.where(np.isnan(setpoint), at_rest, setpoint), setpoint)
         t = self._target()
         return np.concatenate([t.state, t.output, t.reference, t.output_reference])
