@@ -1,7 +1,5 @@
 """What a recording shows, as plain data and in words."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from drsmpc_ros.analysis.statistics import Summary, finite, summarize, timing
@@ -52,7 +50,7 @@ def findings(recording: Recording, *, ran_away: bool = False) -> Summary:
     divergence = run.divergence(audit.distances)
     diverged = ran_away or divergence.diverged
     divergence.add_readings(recording.unanswered)
-    tally = replace(Tally.of(run, audit), runs_diverged=int(diverged or divergence.diverged))
+    tally = Tally.of(run, audit, diverged=diverged or divergence.diverged)
     summary = summarize(tally, audit.design)
     (ratios, _), found = examine(audit.scales, recording.filtered.evidence)
     ending = (table[-RECENT:] for table in (run.x, run.y, run.past, run.u))

@@ -1,5 +1,7 @@
 """What the controller of a recording was told at each tick, and what it aimed for."""
 
+from functools import cache
+
 import numpy as np
 
 from drsmpc_ros.bag.align import Ticks
@@ -79,12 +81,17 @@ def targets(
     moved = np.flatnonzero(changes(loads))
     due = changes(setpoints)
     due[moved[:: 1 + len(moved) // _TARGETS]] = True
+
+    @cache
+    def selector_for(asked: tuple[bool, ...]) -> TargetSelector:
+        return TargetSelector(design, Named(design, np.array(asked)))
+
     given, found, known = design.first_loads.copy(), [], dict[bytes, Array]()
     for setpoint, load in zip(setpoints[due], loads[due], strict=True):
         if (key := setpoint.tobytes() + load.tobytes()) not in known:
             given[: len(load)] = load
-            named = Named(design, ~np.isnan(setpoint))
-            point = TargetSelector(design, named).assess(setpoint[named.index], given).point
+            selector = selector_for(tuple(~np.isnan(setpoint)))
+            point = selector.assess(setpoint[selector.named.index], given).point
             u = design.actuators.share(point[design.model.size :])
             known[key] = np.concatenate([point[: problem.n], u])
         found.append(known[key])

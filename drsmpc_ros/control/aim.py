@@ -71,6 +71,7 @@ def aimed_point(
         point, miss, _ = stager.selector.assess(values, loads)
         return _placed(design, point, estimate), miss
     rows, tube, at_rest = design.model.rows, design.tube, paths.per_load @ loads
+    unweighed = design.unweighed(rows.matrix)
 
     def row_values(point: Array) -> Array:
         """A mode that keeps moving is judged by where it will be a horizon later."""
@@ -84,7 +85,7 @@ def aimed_point(
     def beyond(point: Array) -> Array:
         """Where such a mode is now is not the reference's doing, so only going further counts."""
         (lower, upper), wanted = tube.bounds, row_values(point)
-        now = np.where(design.unweighed(rows.matrix), rows.matrix @ point, np.nan)
+        now = np.where(unweighed, rows.matrix @ point, np.nan)
         return wanted - wanted.clip(np.fmin(lower, now), np.fmax(upper, now))
 
     point = row_at(stager.path.points, index) + at_rest

@@ -31,8 +31,15 @@ class Tally:
     runs_diverged: int
 
     @classmethod
-    def of(cls, run: Run, audit: Audit, *, given_start: bool = False) -> "Tally":
-        """From a ``given_start`` outside a bound, the way in is no violation, if it gets there."""
+    def of(
+        cls, run: Run, audit: Audit, *, given_start: bool = False, diverged: bool | None = None
+    ) -> "Tally":
+        """From a ``given_start`` outside a bound, the way in is no violation, if it gets there.
+
+        Whether the plant ``diverged`` is judged from the run, unless the caller knows more.
+        """
+        if diverged is None:
+            diverged = run.divergence(audit.distances).diverged
         recovering = run.status == STATUSES.index(RECOVERY)
         outside = audit.violations(run.x, run.y, run.past, run.u)
         excusable = np.array([given_start and c.on_plant for c in audit.problem.constraints], bool)
@@ -48,7 +55,7 @@ class Tally:
             saturated=int(run.saturated.sum()),
             runs_with_recovery=int(recovering.any()),
             runs_ending_in_recovery=int(recovering[-1]),
-            runs_diverged=int(run.divergence(audit.distances).diverged),
+            runs_diverged=int(diverged),
         )
 
     def __add__(self, other: "Tally") -> "Tally":
